@@ -1,0 +1,46 @@
+"""Large sparse Lyapunov equations and model reduction on MPI ranks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from parlyap.errors import ConvergenceError, InputError
+from parlyap.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from parlyap.api.reduce import reduce
+    from parlyap.api.reduced_model import ReducedModel
+    from parlyap.api.result import Result
+    from parlyap.api.solve import solve
+    from parlyap.io.load import load
+    from parlyap.system import System
+
+__all__ = [
+    "ConvergenceError",
+    "InputError",
+    "ReducedModel",
+    "Result",
+    "System",
+    "load",
+    "reduce",
+    "solve",
+]
+
+# Imported on first use, so that importing parlyap does not start MPI.
+_HOMES = {
+    "ReducedModel": "api.reduced_model",
+    "Result": "api.result",
+    "System": "system",
+    "load": "io.load",
+    "reduce": "api.reduce",
+    "solve": "api.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'parlyap' has no attribute {name!r}")
+    return getattr(import_module(f"parlyap.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
