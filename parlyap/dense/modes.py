@@ -1,0 +1,66 @@
+"""Where in the spectrum a residual lies, as seen through a small projection."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parlyap.dense import Array
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Ritz values, each with its share of the relative residual and a bound on its error."""
+
+    values: Array
+    weights: Array
+    errors: Array
+
+    @staticmethod
+    def joined(parts: Sequence["Modes"]) -> "Modes":
+        return Modes(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+            np.concatenate([part.errors for part in parts]),
+        )
+
+
+NO_MODES = Modes(np.zeros(0, complex), np.zeros(0), np.zeros(0))
+
+
+def orthonormalizer(gram: Array, cutoff: float) -> Array:
+    """M with Mᵀ gram M = I, without the directions that are dependent to within the cutoff."""
+    scale = np.sqrt(abs(gram.diagonal()))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    keep = values > cutoff * values.max(initial=0)
+    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+
+
+def modes_of(H: Array, b: Array, residual: float, defect: Array | None = None) -> Modes:
+    """The modes of the projected operator H, weighted by the projected residual factor b.
+
+    ``defect`` is the Gram matrix of what the projection leaves out of the operator's image.
+    """
+    if not H.size or not np.isfinite(H).all():
+        return NO_MODES
+    values, X = np.linalg.eig(H)
+    weights = (abs(np.linalg.lstsq(X, b, rcond=1e-13)[0]) ** 2).sum(axis=1)
+    errors = np.full(len(H), np.inf)
+    if defect is not None:
+        errors = np.sqrt(abs((X.conj() * (defect @ X)).sum(axis=0)))
+    return Modes(values.astype(complex), weights * (residual / (weights.sum() or 1)), errors)
+
+
+def damping(values: Array, shifts: Array, blur: Array | float = 0.0) -> Array:
+    """By how much, as a natural logarithm, each shift (rows) lowers the residual in each mode.
+
+    A complex shift counts with its conjugate. ``blur`` is the distance to which a value is known.
+    """
+    sigma = np.asarray(shifts, dtype=complex)[:, None]
+
+    def single(sigma: Array) -> Array:
+        near = abs(values + sigma.conj()) ** 2 + blur**2
+        return np.log1p(4 * abs(values.real) * sigma.real / (near + 1e-30 * abs(sigma) ** 2))
+
+    return single(sigma) + (sigma.imag != 0) * single(sigma.conj())

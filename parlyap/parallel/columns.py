@@ -1,0 +1,89 @@
+"""A tall block that grows by columns without ever being copied."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.blas import dgemm
+
+from parlyap.dense import Array
+from parlyap.parallel.layout import Layout
+
+_PAGE_COLUMNS = 96
+_SKETCH_ENTRIES = 4
+
+
+class Columns:
+    """Columns kept in wide pages. Those not yet written take no physical memory."""
+
+    def __init__(self, layout: Layout, local: Array | None = None) -> None:
+        self.layout = layout
+        self._pages = [] if local is None else [np.asfortranarray(local)]
+        self._filled = [page.shape[1] for page in self._pages]
+
+    def __len__(self) -> int:
+        return sum(self._filled)
+
+    def append(self, X: Array) -> Array:
+        """Add columns, and return a view of where they are kept."""
+        k = X.shape[1]
+        if not self._pages or self._filled[-1] + k > self._pages[-1].shape[1]:
+            self._pages.append(np.empty((len(X), max(k, _PAGE_COLUMNS)), order="F"))
+            self._filled.append(0)
+        view = self._pages[-1][:, self._filled[-1] : self._filled[-1] + k]
+        view[...] = X
+        self._filled[-1] += k
+        return view
+
+    def local(self) -> Array:
+        """This rank's rows as one array; not a copy if they were given as one."""
+        if len(self._pages) == 1 and self._filled[0] == self._pages[0].shape[1]:
+            return self._pages[0]
+        whole = np.empty((self.layout.n_local, len(self)), order="F")
+        for columns, page in self._parts():
+            whole[:, columns] = page
+        return whole
+
+    def inner(self, X: Array) -> Array:
+        """Collective. selfᵀ X."""
+        product = np.empty((len(self), X.shape[1]))
+        for columns, page in self._parts():
+            product[columns] = page.T @ X
+        return self.layout.sum(product)
+
+    def pages(self) -> list[Array]:
+        """This rank's rows, some columns at a time."""
+        return [page for _, page in self._parts()]
+
+    def __matmul__(self, M: Array) -> Array:
+        product = np.zeros((self.layout.n_local, M.shape[1]), order="F")
+        for columns, page in self._parts():
+            if product.size and page.size:
+                dgemm(1.0, page, M[columns], beta=1.0, c=product, overwrite_c=True)
+        return product
+
+    def sketch(self, height: int) -> Array:
+        """Collective. Ω self, for a sparse random sign matrix Ω that nearly preserves norms."""
+        bits = self.layout.hashes(_SKETCH_ENTRIES, seed=1).ravel() >> np.uint64(32)
+        signs = (1.0 - 2.0 * (bits & np.uint64(1))) / np.sqrt(_SKETCH_ENTRIES)
+        targets = ((bits >> np.uint64(1)) % np.uint64(height)).astype(np.int32)
+        starts = np.arange(self.layout.n_local + 1) * _SKETCH_ENTRIES
+        omega = sp.csc_matrix((signs, targets, starts), shape=(height, self.layout.n_local))
+        sketch = np.zeros((height, len(self)))
+        for start in range(0, self.layout.n_local, 2048):  # SciPy copies what it multiplies
+            rows = slice(start, start + 2048)
+            part = omega[:, rows]
+            for columns, page in self._parts():
+                sketch[:, columns] += part @ page[rows]
+        return self.layout.sum(sketch)
+
+    def _parts(self) -> Iterator[tuple[slice, Array]]:
+        start = 0
+        for page, filled in zip(self._pages, self._filled, strict=True):
+            yield slice(start, start + filled), page[:, :filled]
+            start += filled
+
+
+def combine(X: Array, M: Array) -> Array:
+    """X M for a tall X, with contiguous columns like X itself."""
+    return (M.T @ X.T).T

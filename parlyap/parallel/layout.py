@@ -1,0 +1,143 @@
+"""Rows shared out among ranks, and the algebra of tall blocks held that way.
+
+A tall n×k block is a plain array of this rank's rows; its ``Layout`` does the communication.
+Only collectives are used, so a host program's pending messages are safe.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import Array
+from parlyap.parallel.stack import MPI
+
+_SLAB_ENTRIES = 1 << 22
+
+
+def even_offsets(n: int, parts: int) -> Array:
+    """PETSc's default split of n rows."""
+    ranks = np.arange(parts + 1)
+    return ranks * (n // parts) + np.minimum(ranks, n % parts)
+
+
+def native(X: Array) -> Array:
+    """A view for MPI: mpi4py 3 rejects a type that spells out its byte order, as files' do."""
+    return X.view(X.dtype.char)
+
+
+def mixed(z: Array) -> Array:
+    """SplitMix64's hash of unsigned 64-bit integers."""
+    z = z * np.uint64(0x9E3779B97F4A7C15)
+    for bits, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z ^= z >> np.uint64(bits)
+        z *= np.uint64(multiplier)
+    return z
+
+
+class Layout:
+    """Rank r owns the rows ``offsets[r]`` to ``offsets[r + 1]``, possibly none."""
+
+    def __init__(self, comm: MPI.Comm, offsets: Array) -> None:
+        self.comm = comm
+        self.offsets = np.asarray(offsets, dtype=np.int64)
+        self.n = int(offsets[-1])
+        self.start, self.stop = int(offsets[comm.rank]), int(offsets[comm.rank + 1])
+        self.owned = slice(self.start, self.stop)
+        self.n_local = self.stop - self.start
+
+    @classmethod
+    def even(cls, comm: MPI.Comm, n: int) -> "Layout":
+        return cls(comm, even_offsets(n, comm.size))
+
+    @classmethod
+    def from_local(cls, comm: MPI.Comm, n_local: int) -> "Layout":
+        """Collective."""
+        return cls(comm, np.cumsum([0, *comm.allgather(n_local)]))
+
+    def sum(self, local: Array) -> Array:
+        """Collective. The sum over the ranks."""
+        total = np.array(local, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, native(total))
+        return total
+
+    def max(self, local: Array) -> float:
+        """Collective. The largest entry on any rank; NaN counts as infinite."""
+        largest = np.nan_to_num(local.max(), nan=np.inf) if local.size else -np.inf
+        return float(self.comm.allreduce(float(largest), op=MPI.MAX))
+
+    def all(self, local: Array | bool) -> bool:
+        """Collective. Whether the condition holds everywhere."""
+        return bool(self.comm.allreduce(bool(np.all(local)), op=MPI.LAND))
+
+    def inner(self, X: Array, Y: Array) -> Array:
+        """Collective. Xᵀ Y."""
+        return self.sum(X.T @ Y)
+
+    def column_norms(self, X: Array) -> Array:
+        """Collective."""
+        return np.sqrt(self.sum(np.einsum("ij,ij->j", X.conj(), X).real))
+
+    def r_factor(self, X: Array) -> Array:
+        """Collective. R of X = Q R, by TSQR; it has min(n, k) rows."""
+        chunk = max(8 * X.shape[1], 8192)
+        R = X[:0]
+        for start in range(0, len(X), chunk):
+            R = _stacked_r(R, X[start : start + chunk])
+        return self.comm.allreduce(R, op=_stacked_r)
+
+    def hashes(self, k: int, seed: int) -> Array:
+        """Random 64-bit integers, k a row, that do not depend on the layout."""
+        rows = np.arange(self.start, self.stop, dtype=np.uint64)
+        z = np.arange(k, dtype=np.uint64)[:, None] + rows * np.uint64(k)
+        return mixed(z + np.uint64((seed << 44) + 1)).T
+
+    def random(self, k: int, seed: int) -> Array:
+        """A block of uniform entries with mean 0 and variance 1, the same in any layout."""
+        return self.hashes(k, seed).view(np.int64) * (3**0.5 / 2.0**63)
+
+    def gather(self, X: Array) -> Array:
+        """Collective. The whole block, on every rank."""
+        whole = np.empty((self.n, X.shape[1]), order="F")
+        for j in range(X.shape[1]):
+            column = native(np.ascontiguousarray(X[:, j], dtype=float))
+            self.comm.Allgatherv(column, [whole[:, j], np.diff(self.offsets).tolist()])
+        return whole
+
+    def slabs(self, X: Array) -> Iterator[tuple[int, Array]]:
+        """Collective. Pass X through rank 0 in bounded pieces, each with its first row's index."""
+        row_size = int(np.prod(X.shape[1:]))
+        height = max(1, _SLAB_ENTRIES // max(row_size, 1))
+        for first in range(0, self.n if row_size else 0, height):
+            bounds = np.clip(self.offsets, first, first + height)
+            low, high = np.maximum(bounds[self.comm.rank : self.comm.rank + 2] - self.start, 0)
+            rows = int(bounds[-1] - first) if self.comm.rank == 0 else 0
+            slab = np.empty((rows, *X.shape[1:]), dtype=X.dtype)
+            counts = (np.diff(bounds) * row_size).tolist()
+            self.comm.Gatherv(native(np.ascontiguousarray(X[low:high])), [native(slab), counts])
+            yield first, slab
+
+
+class Block:
+    """A tall matrix whose rows are shared out among the ranks."""
+
+    def __init__(self, layout: Layout, local: Array) -> None:
+        self._layout = layout
+        self.local = local
+        """This rank's rows."""
+        self.rows = range(layout.start, layout.stop)
+        """Their global indices."""
+        self.shape = (layout.n, local.shape[1])
+
+    def gather(self) -> Array:
+        """Collective. The whole matrix, on every rank."""
+        return self._layout.gather(self.local)
+
+
+def _stacked_r(top: Array, bottom: Array) -> Array:
+    stacked = np.vstack([top, bottom])
+    k = min(stacked.shape)
+    if not k:
+        return stacked[:0]
+    # the recursive geqrt is several times as fast as geqrf on tall blocks
+    return np.triu(sla.lapack.dgeqrt(min(k, 48), stacked)[0][:k])

@@ -1,0 +1,96 @@
+"""A square sparse matrix as a distributed PETSc Mat."""
+
+import copy
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from parlyap.dense import Array
+from parlyap.parallel.layout import Layout
+from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc
+
+_SYMMETRY_TOLERANCE = 2e-14
+
+
+def create_mat(layout: Layout, indptr: Array, indices: Array, values: Array) -> PETSc.Mat:
+    """Collective. An AIJ matrix from this rank's rows in CSR form."""
+    csr = (
+        indptr.astype(PETSc.IntType, copy=False),
+        indices.astype(PETSc.IntType, copy=False),
+        values.astype(PETSc.ScalarType, copy=False),
+    )
+    sizes = (layout.n_local, layout.n)
+    mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
+    mat.setOptionsPrefix(OPTIONS_PREFIX)
+    return mat
+
+
+class SparseMatrix:
+    """Multiplies tall blocks with ``@``. ``local`` keeps this rank's rows, untransposed."""
+
+    def __init__(self, layout: Layout, local: sp.csr_matrix) -> None:
+        """Collective."""
+        self.layout = layout
+        self.local = local
+        self.transposed = False
+        self.mat = create_mat(layout, local.indptr, local.indices, local.data)
+        self.nnz = int(layout.comm.allreduce(local.nnz))
+        self._x, self._y = self.mat.createVecs()
+
+    @property
+    def T(self) -> "SparseMatrix":
+        """A view of the transpose."""
+        view = copy.copy(self)
+        view.transposed = not self.transposed
+        return view
+
+    def __matmul__(self, X: Array) -> Array:
+        """Collective."""
+        if np.iscomplexobj(X):
+            return self @ X.real + 1j * (self @ X.imag)
+        multiply = self.mat.multTranspose if self.transposed else self.mat.mult
+        Y = np.empty(X.shape, order="F")
+        for j in range(X.shape[1]):
+            self._x.array[:] = X[:, j]
+            multiply(self._x, self._y)
+            Y[:, j] = self._y.array_r.real
+        return Y
+
+    def diagonal(self) -> Array:
+        start = self.layout.start
+        return self.local.diagonal(start) if self.layout.n_local else np.zeros(0)
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return abs(self.local) @ np.ones(self.layout.n)
+
+    def row_sizes(self) -> Array:
+        """Collective. The sum of magnitudes in each row."""
+        if not self.transposed:
+            return self._row_sums
+        return self.magnitudes_times(np.ones((self.layout.n_local, 1)))[:, 0]
+
+    def magnitudes_times(self, X: Array) -> Array:
+        """Collective. |self| X."""
+        magnitudes = SparseMatrix(self.layout, abs(self.local))
+        magnitudes.transposed = self.transposed
+        product = magnitudes @ X
+        magnitudes.destroy()
+        return product
+
+    def is_symmetric(self) -> bool:
+        """Collective. Symmetric up to rounding, judged row by row on random vectors."""
+        X = self.layout.random(2, seed=2)
+        skew = abs(self @ X - self.T @ X).max(axis=1)
+        return self.layout.all(skew <= _SYMMETRY_TOLERANCE * self._row_sums)
+
+    def dense(self) -> Array:
+        """Collective. The whole matrix on every rank; for small ones only."""
+        whole = self.layout.gather(self.local.toarray())
+        return whole.T if self.transposed else whole
+
+    def destroy(self) -> None:
+        """Collective."""
+        for handle in (self._x, self._y, self.mat):
+            handle.destroy()

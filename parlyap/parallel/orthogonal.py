@@ -1,0 +1,31 @@
+"""Extend an orthonormal basis."""
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.parallel.agree import redundantly
+from parlyap.parallel.columns import Columns, combine
+
+_DEPENDENT = 1e-13
+
+
+def new_directions(basis: Columns, X: Array) -> Array:
+    """Collective. An orthonormal basis of what X adds to an orthonormal basis.
+
+    Block Gram–Schmidt is done twice. Directions that add only rounding errors are left out.
+    """
+    layout = basis.layout
+    norms = layout.column_norms(X)
+    X = X[:, norms > 0] / norms[norms > 0]
+    for cutoff in (_DEPENDENT, 0.5):
+        if len(basis):
+            X = X - basis @ basis.inner(X)
+        X = combine(X, redundantly(layout.comm, _normalizer, layout.r_factor(X), cutoff))
+    return X[:, : layout.n - len(basis)]
+
+
+def _normalizer(R: Array, cutoff: float) -> Array:
+    if not R.size:
+        return R.T
+    _, values, Vt = np.linalg.svd(R, full_matrices=False)
+    return Vt[values > cutoff].T / values[values > cutoff]

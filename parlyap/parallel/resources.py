@@ -1,0 +1,97 @@
+"""The cores and the memory that a run may use."""
+
+import os
+import re
+import resource
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from threadpoolctl import ThreadpoolController
+
+from parlyap.errors import InputError
+from parlyap.parallel.stack import MPI
+
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads() -> int:
+    """This rank's share of its cores, or the number asked for in the environment if less."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    current = min((library["num_threads"] for library in _blas().info()), default=1)
+    neighbours = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", MPI.COMM_WORLD.size))
+    bound = cores != os.cpu_count()
+    if bound and any(name in os.environ for name in _THREAD_VARIABLES):
+        neighbours = 1  # a hybrid job: the launcher gave this rank cores of its own
+    return max(1, min(current, (cores or 1) // neighbours))
+
+
+@contextmanager
+def limited_blas_threads() -> Iterator[None]:
+    with _blas().limit(limits=blas_threads()):
+        yield
+
+
+def parse_bytes(size: str | float) -> int:
+    """Bytes from a number or from text such as 500M or 8G (powers of 1024, as in SLURM)."""
+    match = re.fullmatch(r"(\d+\.?\d*(?:E\+?\d+)?)\s*(?:([KMGT])I?)?B?", str(size).strip().upper())
+    if not match or not float(match[1]):
+        raise InputError(f"cannot read the memory size {size!r}; write it like 500M or 8G")
+    return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))
+
+
+def format_bytes(size: float) -> str:
+    return f"{size / 2**30:.3g} GiB" if size >= 1000 * 2**20 else f"{size / 2**20:.3g} MiB"
+
+
+def process_memory(ranks_on_node: int = 1) -> int:
+    """A rank's share of what the node, its cgroup, SLURM and ulimit allow.
+
+    Limits are read rather than free memory, so that equal jobs get equal plans.
+    """
+    node = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_cgroup_limits()]
+    per_node = _number("SLURM_MEM_PER_NODE")
+    per_cpu = _number("SLURM_MEM_PER_CPU") * _number("SLURM_CPUS_ON_NODE")
+    node += [megabytes << 20 for megabytes in (per_node, per_cpu) if megabytes]
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([min(node) // ranks_on_node, *(limit for limit in limits if limit > 0)])
+
+
+def memory_per_rank(comm: MPI.Comm, max_memory: str | float | None) -> int:
+    """Collective. Bytes for each rank; ``max_memory`` is for all ranks together."""
+    if max_memory is not None:
+        return parse_bytes(max_memory) // comm.size
+    name = MPI.Get_processor_name()
+    neighbours = max(comm.allgather(name).count(name), _number("OMPI_COMM_WORLD_LOCAL_SIZE"))
+    return int(comm.allreduce(process_memory(neighbours), op=MPI.MIN))
+
+
+def _number(variable: str) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdigit() else 0
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The memory limits of this process's cgroup and its ancestors, version 1 or 2."""
+    for line in _read(Path("/proc/self/cgroup")).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers in ("", "memory"):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents):
+                text = _read(Path("/sys/fs/cgroup", controllers, folder, name)).strip()
+                if text.isdigit():
+                    yield int(text)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

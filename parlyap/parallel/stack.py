@@ -1,0 +1,63 @@
+"""Import MPI, PETSc and SLEPc, and explain what is missing."""
+
+import glob
+import importlib.util
+import sys
+
+from parlyap.errors import SolverError
+
+OPTIONS_PREFIX = "parlyap_"
+
+
+def _find_debian_builds() -> None:
+    """Debian's petsc4py is importable only once PETSC_DIR names a build; take the real one."""
+    for name in ("petsc", "slepc"):
+        if importlib.util.find_spec(f"{name}4py") is None:
+            scalar = "complex" if any("-complex/lib" in path for path in sys.path) else "real"
+            pattern = f"/usr/lib/{name}dir/{name}[0-9]*/*-{scalar}/lib/python3/dist-packages"
+            sys.path.extend(sorted(glob.glob(pattern))[-1:])
+
+
+try:
+    from mpi4py import MPI
+
+    _find_debian_builds()
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
+except (ImportError, RuntimeError, ValueError) as error:
+    raise SolverError(
+        f"parlyap needs mpi4py, petsc4py and slepc4py, and {sys.executable} cannot import them "
+        f"({error}). Run scripts/setup, or load your site's PETSc module (docs/cluster.md)."
+    ) from None
+
+COMPLEX_BUILD = PETSc.ScalarType(0).dtype.kind == "c"
+INDEX_BITS = 8 * PETSc.IntType(0).itemsize
+
+__all__ = ["MPI", "PETSc", "SLEPc"]
+
+
+def has_package(name: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def require_mumps() -> None:
+    if not has_package("mumps"):
+        raise SolverError(
+            "this PETSc was built without MUMPS, which parlyap factorises with. Use a build "
+            "configured with --download-mumps --download-scalapack (docs/cluster.md)."
+        )
+
+
+def user_options() -> dict[str, str | None]:
+    """The PETSc options under parlyap's prefix."""
+    options = PETSc.Options().getAll()
+    return {name: value for name, value in options.items() if name.startswith(OPTIONS_PREFIX)}
+
+
+def set_options(arguments: list[str]) -> None:
+    """Add command-line arguments to PETSc's options."""
+    PETSc.Options().insertString(" ".join(arguments))
+
+
+def mpi_library() -> str:
+    return " ".join(MPI.Get_library_version().split(",")[0].split()[:4]).strip("\0")
