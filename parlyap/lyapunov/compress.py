@@ -1,0 +1,53 @@
+"""Drop the directions of Z that neither P nor the residual would miss."""
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import EPS, Array
+from parlyap.parallel.agree import redundantly
+from parlyap.parallel.columns import Columns
+from parlyap.system import System
+
+_PROBES = 10
+
+
+class Compression:
+    """Z V for the leading right singular vectors V of Z.
+
+    V comes from a sketch of Z: far cheaper than a QR factorisation, and unlike Zᵀ Z it resolves
+    singular values below 1e-8. V is orthogonal in any case, so the sketch cannot spoil Z Zᵀ.
+    """
+
+    def __init__(self, system: System, Z: Columns) -> None:
+        """Collective."""
+        self._system, self._Z = system, Z
+        height = 2 * len(Z) + 64
+        small = system.layout.r_factor(Z.local()) if system.n < 2 * height else Z.sketch(height)
+        self._values, self._V = redundantly(system.comm, _singular_vectors, small)
+        self._losses = self._estimate_losses()
+
+    def __call__(self, residual_budget: float, gramian_budget: float) -> Columns:
+        """Collective. The thinnest factor within both relative budgets."""
+        values = self._values
+        needed = (self._losses > residual_budget) | (values**2 > gramian_budget * values[0] ** 2)
+        rank = np.flatnonzero(needed & (values > EPS * values[0])).max(initial=-1) + 1
+        return Columns(self._system.layout, self._Z @ self._V[:, : self._system.comm.bcast(rank)])
+
+    def _estimate_losses(self) -> Array:
+        """For each r, the Frobenius norm of what the directions from r on add to the residual."""
+        system = self._system
+        probes = system.layout.random(_PROBES, seed=6)
+        a, e = (self._V.T @ self._Z.inner(M.T @ probes) for M in (system.A, system.E))
+        tails = np.cumsum((a[:, :, None] * e[:, None, :])[::-1], axis=0)[::-1]
+        tails = (tails + tails.transpose(0, 2, 1)) / (system.input_norm or 1)
+        return np.sqrt((tails**2).mean(axis=(1, 2)))
+
+
+def _singular_vectors(small: Array) -> tuple[Array, Array]:
+    if len(small) > small.shape[1]:
+        small = sla.qr(small, mode="r", check_finite=False)[0][: small.shape[1]]
+    try:
+        _, values, Vt = sla.svd(small, full_matrices=False)
+    except np.linalg.LinAlgError:
+        _, values, Vt = sla.svd(small, full_matrices=False, lapack_driver="gesvd")
+    return values, Vt.T

@@ -1,0 +1,130 @@
+"""From iterations to factors whose residual has been checked."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from parlyap.lyapunov.compress import Compression
+from parlyap.lyapunov.direct import MAX_DENSE_ORDER, dense_factor
+from parlyap.lyapunov.iteration import Iteration
+from parlyap.lyapunov.residual import checked_residual
+from parlyap.lyapunov.run import MEMORY, ROUNDING, STEP_LIMIT, Run
+from parlyap.parallel.columns import Columns
+from parlyap.shifts.plan import Plan
+from parlyap.shifts.strategies import schedule
+from parlyap.system import System
+
+STOPPED = "the run was stopped"
+
+_SMALLEST_TARGET = 1e-17
+_USABLE_FLOOR = 1e-6
+_ATTEMPTS = 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float = 1e-10
+    shifts: str | list[complex] = "auto"
+    adi: bool = True
+    max_steps: int | None = None
+    compress: bool = True
+    may_go_dense: bool = False
+    watch: Callable[[Run], bool] = field(default=lambda run: False)
+    """Called after each sweep; it stops the run by returning true on every rank."""
+
+    @property
+    def target(self) -> float:
+        """For the iteration's own residual: leaves room for compression and for rounding."""
+        target = min(self.tol, 1) * (0.5 if self.compress else 0.84)
+        return target if self.max_steps else max(target, _SMALLEST_TARGET)
+
+
+@dataclass(frozen=True)
+class Gramian:
+    Z: Columns
+    residual: float
+    obstacle: str
+    """Why the tolerance was not met; empty if it was."""
+    dense: bool = False
+
+    @property
+    def objection(self) -> str:
+        """Why no model should be built on it. A rounding floor that is low enough is no reason."""
+        if not self.obstacle or (self.obstacle == ROUNDING and self.residual < _USABLE_FLOOR):
+            return ""
+        return f"a Gramian stops at residual {self.residual:.1e}: {self.obstacle}"
+
+
+def gramians(plan: Plan, iterations: Sequence[Iteration], settings: Settings) -> list[Gramian]:
+    """Collective. Run the iterations on common shifts until each factor has passed its check."""
+    run, n = Run(plan, iterations, settings.target, settings.max_steps), plan.system.n
+    shifts = schedule(settings.shifts, run, plan, settings.adi)
+    may_go_dense = settings.may_go_dense and n <= MAX_DENSE_ORDER
+    for _ in range(_ATTEMPTS):
+        for _ in run.sweeps(shifts):
+            if settings.watch(run) and run.residual > run.target:
+                # whoever stops a run is short of time, so nothing is compressed or checked
+                return [Gramian(it.factor(), it.residual, STOPPED) for it in iterations]
+            overfull = any(len(it.basis) > n and it.residual > run.target for it in iterations)
+            if may_go_dense and overfull and run.steps != settings.max_steps:
+                return _dense(plan, iterations, settings)
+        if may_go_dense and run.obstacle not in ("", MEMORY, STEP_LIMIT):
+            return _dense(plan, iterations, settings)
+        if plan.solver.capacity < len(plan.solver.holder) + 4:  # compression needs room too
+            plan.solver.clear()
+        factors = [
+            _checked(plan, it.system, it.factor(), it.residual, settings) for it in iterations
+        ]
+        worst = max(residual for _, residual in factors)
+        # What the iteration does not see of the residual is rounding, and will not go away.
+        if worst <= settings.tol or run.obstacle or worst - 2 * run.residual > settings.tol:
+            break
+        run.target = run.residual / 10
+    if worst > settings.tol and not run.obstacle:
+        run.check_stability(1)
+    obstacle = run.obstacle or ROUNDING
+    return [Gramian(Z, r, "" if r <= settings.tol else obstacle) for Z, r in factors]
+
+
+def _dense(plan: Plan, iterations: Sequence[Iteration], settings: Settings) -> list[Gramian]:
+    plan.notices.add("this small system has no low-rank Gramian, so a dense solver was used")
+    found = []
+    for iteration in iterations:
+        with plan.clock("dense"):
+            Z = dense_factor(plan, iteration.system)
+        Z, residual = _checked(plan, iteration.system, Z, 0.0, settings)
+        found.append(Gramian(Z, residual, "" if residual <= settings.tol else ROUNDING, dense=True))
+    return found
+
+
+def _checked(
+    plan: Plan, system: System, Z: Columns, expected: float, settings: Settings
+) -> tuple[Columns, float]:
+    """Z as it will be delivered, and its residual."""
+    tol = settings.tol
+
+    def check(Z: Columns) -> float:
+        with plan.clock("check"):
+            return checked_residual(system, Z, tol)
+
+    if not len(Z) or (not settings.compress and len(Z) <= system.n):
+        return Z, check(Z)
+    with plan.clock("compression"):
+        compress = Compression(system, Z)
+        slack = max(0.8 * tol - expected, 0.1 * min(expected, tol)) * settings.compress
+        for share in (1, 1e-2, 0):
+            thin = compress(share * slack, share * tol * _gramian_share(system))
+            residual = check(thin)
+            if residual <= tol or expected > tol or not slack:
+                break
+            if share == 1 and check(Z) > tol:  # compression is not to blame
+                break
+    return thin, residual
+
+
+def _gramian_share(system: System) -> float:
+    """How much of the tolerance compression may take from P itself.
+
+    Small Hankel singular values feel the square root of it, and a small system's columns are
+    cheap.
+    """
+    return 1e-8 if system.n <= MAX_DENSE_ORDER else 1e-1

@@ -1,0 +1,47 @@
+"""The angle θ between ADI's oblique projection and the orthogonal one onto the same space."""
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import Array
+from parlyap.lyapunov.adi import Adi
+from parlyap.lyapunov.arnoldi import Arnoldi, projected
+from parlyap.parallel.agree import redundantly
+from parlyap.shifts.plan import Plan
+from parlyap.system import System
+
+
+def obliqueness(plan: Plan, system: System, shifts: list[complex]) -> float:
+    """Collective. The largest angle between B⊥ and ``B⊥,EV = (I − Π) B``, Π = E V (Vᵀ E V)⁻¹ Vᵀ.
+
+    Z soon loses rank and (I − Π) B cancels, so V comes from rational Arnoldi and the span of
+    B⊥,EV from (I − Π) A V, which is the same and does not shrink as the iteration converges.
+    """
+    if not shifts:
+        return 0.0
+    adi, arnoldi, transposed = Adi(system), Arnoldi(system), system.A.transposed
+    inputs = arnoldi.continuation.shape[1]
+    for sweep in plan.solver.sweeps(shifts):
+        X, Y = plan.solver.solve(
+            sweep, [(adi.rhs(0), transposed), (arnoldi.continuation, transposed)]
+        )
+        adi.advance(sweep, X, -1)
+        arnoldi.extend(sweep, Y)
+    V, A, E = arnoldi.V, system.A, system.E
+    image = A @ (V @ np.random.default_rng(0).standard_normal((len(V), inputs)))
+    size = system.layout.column_norms(image).max()
+    E_q = projected(V, E, V)
+    for _ in range(2):
+        image -= E @ (V @ redundantly(system.comm, _least_squares, E_q, V.inner(image)))
+    if system.layout.column_norms(image).max() <= 1e-13 * size:
+        return 0.0  # the space is invariant, and every projection onto it is the same
+    R = system.layout.r_factor(np.hstack([image, adi.B_perp]))
+    return redundantly(system.comm, _largest_angle, R[:, :inputs], R[:, inputs:])
+
+
+def _least_squares(M: Array, B: Array) -> Array:
+    return np.linalg.lstsq(M, B, rcond=None)[0]
+
+
+def _largest_angle(X: Array, Y: Array) -> float:
+    return float(sla.subspace_angles(X, Y).max()) if Y.any() else 0.0

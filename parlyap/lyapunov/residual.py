@@ -1,0 +1,64 @@
+"""‖R‖₂ / ‖B Bᵀ‖₂ for ``R = A P Eᵀ + E P Aᵀ + B Bᵀ``, from the factor and the matrices alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.parallel.agree import redundantly
+from parlyap.parallel.columns import Columns, combine
+from parlyap.parallel.orthogonal import new_directions
+from parlyap.system import System
+
+_BLOCK = 3
+_SETTLED = 1.01
+
+
+def exact_residual(system: System, Z: Array) -> float:
+    """Collective. By TSQR of [A Z, E Z, B], at a cost of 8 n r²."""
+    r = Z.shape[1]
+    R = system.layout.r_factor(np.concatenate([(system.A @ Z).T, (system.E @ Z).T, system.B.T]).T)
+    cross = R[:, :r] @ R[:, r : 2 * r].T
+    small = cross + cross.T + R[:, 2 * r :] @ R[:, 2 * r :].T
+    return redundantly(system.comm, _norm, small) / (system.input_norm or 1)
+
+
+def residual_times(system: System, gramian: Callable[[Array], Array], X: Array) -> Array:
+    """Collective. R X, where ``gramian`` multiplies by P."""
+    A, E, B = system.A, system.E, system.B
+    PEX, PAX = np.hsplit(gramian(np.concatenate([(E.T @ X).T, (A.T @ X).T]).T), 2)
+    return A @ PEX + E @ PAX + combine(B, system.layout.inner(B, X))
+
+
+def lanczos_residual(
+    system: System, gramian: Callable[[Array], Array], max_steps: int
+) -> tuple[float, Array]:
+    """Collective. A lower bound that block Lanczos drives up to the norm, and the last R X."""
+    layout = system.layout
+    basis, images = Columns(layout), Columns(layout)
+    gram, estimate = np.zeros((0, 0)), 0.0
+    W = layout.random(_BLOCK, seed=5)
+    for _ in range(max_steps):
+        X = basis.append(new_directions(basis, W))
+        if not X.shape[1]:
+            break
+        W = images.append(residual_times(system, gramian, X) / (system.input_norm or 1))
+        gram = np.pad(gram, (0, W.shape[1]))
+        gram[:, -W.shape[1] :] = images.inner(W)
+        previous, estimate = estimate, redundantly(system.comm, _norm, gram) ** 0.5
+        if estimate == np.inf or (estimate <= _SETTLED * previous and len(basis) > 2 * _BLOCK):
+            break
+    return estimate, W
+
+
+def checked_residual(system: System, Z: Columns, tol: float) -> float:
+    """Collective. The estimate, or the exact value where the estimate is too close to call."""
+    estimate, _ = lanczos_residual(system, lambda X: Z @ Z.inner(X), max_steps=12)
+    return exact_residual(system, Z.local()) if 0.85 * tol < estimate <= tol else estimate
+
+
+def _norm(upper: Array) -> float:
+    """Of a symmetric matrix, from its upper triangle."""
+    if not np.isfinite(upper).all():
+        return np.inf
+    return float(abs(np.linalg.eigvalsh(upper, "U")).max())

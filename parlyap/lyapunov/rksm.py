@@ -1,0 +1,177 @@
+"""The rational Krylov subspace method: ``P ≈ V P_q Vᵀ``, where P_q solves the projected equation
+
+A_q P_q E_qᵀ + E_q P_q A_qᵀ + B_q B_qᵀ = 0,    [A_q, E_q, B_q] = Wᵀ [A V, E V, B].
+"""
+
+import numpy as np
+
+from parlyap.dense import EPS, Array
+from parlyap.dense.lyapunov import semidefinite_factor, solve_lyapunov
+from parlyap.dense.modes import NO_MODES, Modes, modes_of
+from parlyap.dense.sylvester import width
+from parlyap.lyapunov.adi import Adi
+from parlyap.lyapunov.arnoldi import Arnoldi, projected
+from parlyap.lyapunov.iteration import Iteration, Step
+from parlyap.lyapunov.residual import lanczos_residual
+from parlyap.parallel.agree import redundantly
+from parlyap.parallel.columns import Columns
+from parlyap.parallel.orthogonal import new_directions
+from parlyap.system import System
+
+_ALWAYS_SOLVED = 200  # a larger projected equation waits until V has grown by 5%
+_STALLED_STEPS = 12
+
+
+class Rksm(Iteration):
+    """With W = V. A projection that is unstable or singular just gives a poor residual."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._arnoldi = Arnoldi(system)
+        self.basis = self._arnoldi.V
+        self._A_q, self._E_q, self._B_q = (
+            np.zeros((0, 0)),
+            np.zeros((0, 0)),
+            np.zeros((0, system.m)),
+        )
+        self._best = (np.inf, np.zeros((0, 0)))
+        self._solved_order = 0
+        self._worst_directions = system.B
+        self._restarted = False
+        self._norms = system.layout.max(system.A.row_sizes()) * system.layout.max(
+            system.E.row_sizes()
+        )
+
+    def rhs(self, target: float) -> Array:
+        return self._arnoldi.continuation
+
+    def advance(self, sweep: list[complex], X: Array, target: float) -> None:
+        steps = self._arnoldi.extend(sweep, X)
+        grown = any(step.block.shape[1] for step in steps)
+        for step in steps:
+            step.residual = self.residual
+        self.steps += steps
+        self._project(np.hstack([step.block for step in steps]))
+        q = len(self.basis)
+        if q <= _ALWAYS_SOLVED or q > 1.05 * self._solved_order or q == self.system.n or not grown:
+            self._solve()
+        # After a breakdown the residual shows what the space still lacks.
+        self.exhausted = q == self.system.n or (self._restarted and not grown) or self._at_floor()
+        self._restarted = not grown
+        if not grown:
+            self._arnoldi.continuation = self._worst_directions
+
+    def restore(self, step: Step) -> None:
+        self.steps.append(Step(step.shift, self.basis.append(step.block), step.mix, step.residual))
+        self._arnoldi.continue_from(step)
+        self._project(step.block)
+
+    def resumed(self) -> None:
+        self._solve()
+
+    def factor(self) -> Columns:
+        self._solve()
+        F = self._best[1]
+        F = np.pad(F, ((0, len(self.basis) - len(F)), (0, 0)))
+        return Columns(self.system.layout, self.basis @ F)
+
+    def modes(self) -> Modes:
+        b = self.basis.inner(self._worst_directions)
+        return redundantly(self.system.comm, _modes, self._A_q, self._E_q, b, self.residual)
+
+    def _project(self, v: Array) -> None:
+        """Border the projected matrices for the newest columns v of V."""
+        A, E, k = self.system.A, self.system.E, v.shape[1]
+        products = np.hsplit(self.basis.inner(np.hstack([A @ v, A.T @ v, E @ v, E.T @ v])), 4)
+        self._A_q, self._E_q = np.pad(self._A_q, (0, k)), np.pad(self._E_q, (0, k))
+        new = slice(len(self.basis) - k, None)
+        self._A_q[:, new], self._A_q[new] = products[0], products[1].T
+        self._E_q[:, new], self._E_q[new] = products[2], products[3].T
+        self._B_q = np.vstack([self._B_q, self.system.layout.inner(v, self.system.B)])
+
+    def _solve(self) -> None:
+        V = self.basis
+        if len(V) == self._solved_order:
+            return
+        self._solved_order = len(V)
+        F = redundantly(self.system.comm, _reduced_factor, self._A_q, self._E_q, self._B_q)
+        # R has rank 2m, so a few Lanczos steps find its norm, at a cost linear in q.
+        self.residual, directions = lanczos_residual(
+            self.system, lambda X: V @ (F @ (F.T @ V.inner(X))), max_steps=3
+        )
+        if np.isfinite(self.residual):
+            self._worst_directions = directions.copy(order="F")
+        self.residual = self.steps[-1].residual = min(self.residual, 1e20)
+        if self.residual < self._best[0]:
+            self._best = (self.residual, F)
+
+    def _at_floor(self) -> bool:
+        """Whether the residual has stalled at the level of its own rounding errors."""
+        best, F = self._best
+        floor = EPS * self._norms * np.sum(F**2) / self.system.input_norm
+        earlier = min((step.residual for step in self.steps[:-_STALLED_STEPS]), default=np.inf)
+        return self.system.comm.bcast(bool(earlier / 2 < best < 10 * floor))
+
+
+class PetrovGalerkin(Rksm):
+    """With the first q columns of a given W."""
+
+    def __init__(self, system: System, W: Array) -> None:
+        super().__init__(system)
+        self._W = W
+        self.max_steps = W.shape[1] // system.m
+
+    def advance(self, sweep: list[complex], X: Array, target: float) -> None:
+        super().advance(sweep, X, target)
+        self._best = (np.inf, self._best[1])  # deliver the projection asked for, good or not
+
+    def test_space(self) -> Array:
+        return self._W[:, : len(self.basis)]
+
+    def _project(self, v: Array) -> None:
+        system, V = self.system, self.basis
+        W = Columns(system.layout, new_directions(Columns(system.layout), self.test_space()))
+        self._A_q, self._E_q = projected(W, system.A, V), projected(W, system.E, V)
+        self._B_q = W.inner(system.B)
+        self._solved_order = 0
+
+
+class AdiProjection(PetrovGalerkin):
+    """With the W of the paper's main theorem, which lies in span [E V, B] and has Wᵀ B⊥ = 0."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system, np.zeros((0, 0)))
+        self._adi = Adi(system)
+
+    def rhs(self, target: float) -> Array:
+        return np.hstack([self._adi.rhs(target), super().rhs(target)])
+
+    def advance(self, sweep: list[complex], X: Array, target: float) -> None:
+        blocks, m = np.hsplit(X, sum(map(width, sweep))), self.system.m
+        self._adi.advance(sweep, np.hstack([block[:, :m] for block in blocks]), -1)
+        super().advance(sweep, np.hstack([block[:, m:] for block in blocks]), target)
+
+    def test_space(self) -> Array:
+        layout = self.system.layout
+        EV, Q = (
+            self.system.E @ self.basis.local(),
+            new_directions(Columns(layout), self._adi.B_perp),
+        )
+        return EV if len(self.basis) == layout.n else EV - Q @ layout.inner(Q, EV)
+
+
+def _reduced_factor(A_q: Array, E_q: Array, B_q: Array) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            F = semidefinite_factor(solve_lyapunov(A_q, E_q, B_q, refinements=1))
+    except (np.linalg.LinAlgError, ValueError):
+        F = np.array(np.nan)
+    return F if np.isfinite(F).all() else np.zeros((A_q.shape[1], 0))
+
+
+def _modes(A_q: Array, E_q: Array, b: Array, residual: float) -> Modes:
+    try:
+        modes = modes_of(np.linalg.solve(E_q, A_q), np.linalg.solve(E_q, b), residual)
+    except (np.linalg.LinAlgError, ValueError):
+        return NO_MODES
+    return modes

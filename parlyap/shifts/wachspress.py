@@ -1,0 +1,60 @@
+"""Optimal real shifts for an interval, and the number of them that takes the least time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ellipj, ellipkm1
+
+from parlyap.dense import Array
+from parlyap.dense.modes import damping
+from parlyap.shifts.costs import Costs
+
+_NEGLIGIBLE_GAIN = 1.07  # more shifts must save this much, since they also take memory
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """Shifts, from the largest down, each to be used ``repeats`` times."""
+
+    shifts: list[complex]
+    repeats: int
+    seconds: float
+
+
+def wachspress_shifts(low: float, high: float, count: int) -> list[complex]:
+    """The shifts that damp [low, high] most evenly, from the largest down."""
+    ratio = min(low / high, 0.9) ** 2
+    u = (np.arange(count) + 0.5) / count
+    # dn is accurate only on the first half of its quarter period; σ σ' = low·high gives the rest.
+    dn = ellipj(np.minimum(u, 1 - u) * ellipkm1(ratio), 1 - ratio)[2]
+    return [complex(shift) for shift in high * np.where(u <= 0.5, dn, ratio**0.5 / dn)]
+
+
+def spectrum_grid(low: float, high: float) -> Array:
+    return -np.geomspace(low, high, 20 + int(8 * np.log(high / low)))
+
+
+def candidates(low: float, high: float, groups: int) -> list[list[complex]]:
+    """Sets of shifts that keep all groups busy, up to one for each factor of 2 in the interval."""
+    most = max(int(np.log2(high / low)), groups, 2)
+    return [wachspress_shifts(low, high, count) for count in range(groups, most + 1, groups)]
+
+
+def fastest(
+    options: list[list[complex]], grid: Array, deficit: Array | float, costs: Costs, groups: int
+) -> Cycle:
+    """The set of shifts that soonest lowers the residual by ``exp(deficit)`` all over the grid."""
+    cycles = []
+    for shifts in options:
+        gain = damping(grid, np.array(shifts)).sum(axis=0)
+        repeats = int(np.clip(np.ceil((deficit / gain).max() - 0.1), 1, 1e6))
+        rounds = -(-len(shifts) // groups)
+        cycles.append(Cycle(shifts, repeats, rounds * (costs.factor + repeats * costs.solve)))
+    limit = _NEGLIGIBLE_GAIN * min(cycle.seconds for cycle in cycles)
+    good = (cycle for cycle in cycles if cycle.seconds <= limit)
+    return min(good, key=lambda cycle: (len(cycle.shifts), cycle.seconds))
+
+
+def fastest_cycle(low: float, high: float, target: float, costs: Costs, groups: int) -> Cycle:
+    options = candidates(low, high, groups)
+    return fastest(options, spectrum_grid(low, high), -np.log(target), costs, groups)
