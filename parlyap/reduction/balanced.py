@@ -1,0 +1,79 @@
+"""Square-root balanced truncation: with ``Z_oᵀ E Z_c = U Σ Yᵀ``, V = Z_c Y Σ^−½, W = Z_o U Σ^−½."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import Array
+from parlyap.errors import InputError
+from parlyap.lyapunov.adi import Adi
+from parlyap.lyapunov.arnoldi import projected
+from parlyap.lyapunov.gramian import Settings, gramians
+from parlyap.parallel.agree import redundantly
+from parlyap.reduction import Reduction
+from parlyap.reduction.projection import project
+from parlyap.shifts.plan import Plan
+
+_ROUNDING_LEVEL = 1e-14
+
+
+class Balancing:
+    """Both Gramians, from one set of factorisations, and the Hankel singular values."""
+
+    def __init__(self, plan: Plan, settings: Settings) -> None:
+        """Collective."""
+        self._plan, system = plan, plan.system
+        system.outputs("balancing")
+        sides = [Adi(side, True, plan.solver.definite) for side in (system, system.dual())]
+        self._P, self._Q = gramians(plan, sides, replace(settings, compress=False))
+        with plan.clock("balancing"):
+            product = projected(self._Q.Z, system.E, self._P.Z)
+            self._U, self.hsv, self._Yt = redundantly(system.comm, _svd, product)
+        self.residual = max(self._P.residual, self._Q.residual)
+        self._resolution = max(self.residual, _ROUNDING_LEVEL) * self.hsv.max(initial=0)
+        self.rank = int(np.count_nonzero(self.hsv > self._resolution))
+        self.obstacle = self._P.objection or self._Q.objection
+
+    def truncation(self, order: int) -> Reduction:
+        """Collective. Of at most the numerical rank."""
+        if not self.rank:
+            raise InputError("no input reaches an output, so G(s) = D: there is nothing to reduce")
+        if order > self.rank:
+            self._plan.notices.add(
+                f"order {order} is above the numerical rank: only {self.rank} Hankel singular "
+                f"values stand out from the Gramians' error, so the model has order {self.rank}"
+            )
+        r = min(order, self.rank)
+        scale = self.hsv[:r] ** -0.5
+        with self._plan.clock("balancing"):
+            V, W = self._P.Z @ (self._Yt[:r].T * scale), self._Q.Z @ (self._U[:, :r] * scale)
+            return project(self._plan.system, V, W)
+
+    def reduced(self, order: int | None, tol: float | None) -> Reduction:
+        """Collective. The smallest model whose bound is within ``tol``, of at most ``order``."""
+        bounds = 2 * np.append(np.cumsum(self.hsv[::-1])[::-1], 0)
+        if tol is not None:
+            enough = min(max(int(np.argmax(bounds <= tol)), 1), self.rank)
+            order = min(order or enough, enough)
+        model = self.truncation(order or 1)
+        r, obstacle = len(model.A), self.obstacle
+        if tol is not None and max(bounds[r], self._resolution) > tol:
+            cause = "raise the order" if r < self.rank else "the Gramians resolve nothing smaller"
+            attained = max(bounds[r], self._resolution)
+            obstacle = (
+                obstacle or f"the error bound {attained:.2e} at order {r} exceeds {tol:g}: {cause}"
+            )
+        self._plan.notices.add(
+            f"the error bound rests on approximate Gramians, with residual {self.residual:.1e}"
+        )
+        return replace(model, hsv=self.hsv, error_bound=float(bounds[r]), obstacle=obstacle)
+
+
+def _svd(M: Array) -> tuple[Array, Array, Array]:
+    if not M.size:
+        return M, np.zeros(0), M
+    try:
+        return sla.svd(M, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return sla.svd(M, full_matrices=False, lapack_driver="gesvd")

@@ -1,0 +1,126 @@
+"""IRKA: move the shifts to the mirror images of the reduced poles until they stay there."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.dense.sylvester import width, with_conjugates
+from parlyap.errors import InputError
+from parlyap.lyapunov.arnoldi import Arnoldi
+from parlyap.lyapunov.stability import refuse_if_unstable, unstable
+from parlyap.parallel.agree import redundantly
+from parlyap.parallel.columns import combine
+from parlyap.parallel.factorization import SingularShift
+from parlyap.reduction import Reduction
+from parlyap.reduction.projection import project
+from parlyap.shifts.plan import Plan
+from parlyap.system import System
+
+MAX_ITERATIONS = 100
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """Shifts, and for each a right and a left tangential direction as rows, if known."""
+
+    shifts: list[complex]
+    directions: tuple[Array, Array] | None = None
+
+
+def mirror_images(model: Reduction) -> Interpolation:
+    """The points and directions at which an H2-optimal model interpolates."""
+    poles, X = np.linalg.eig(model.A)
+    shifts = np.maximum(abs(poles.real), 1e-14 * abs(poles).max()) - 1j * poles.imag
+    chosen = [i for i in np.argsort(abs(shifts)) if shifts[i].imag >= 0]
+    right, left = np.linalg.lstsq(X, model.B, rcond=1e-15)[0], (model.C @ X).T
+    return Interpolation([complex(shifts[i]) + 0 for i in chosen], (right[chosen], left[chosen]))
+
+
+def irka_iterations(
+    plan: Plan, system: System, start: Interpolation, two_sided: bool
+) -> Iterator[tuple[Reduction, Interpolation, float]]:
+    """Collective. Yields each model, the next shifts, and their relative change."""
+    sides = [system, system.dual()] if two_sided else [system]
+    while True:
+        try:
+            bases = _bases(plan, sides, start)
+            model = project(system, bases[0], bases[-1])
+        except SingularShift as failure:
+            raise unstable(plan, failure.shift, marginal=False) from None
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "IRKA broke down, with Wᵀ E V singular: start from other shifts"
+            ) from None
+        old, start = with_conjugates(start.shifts), redundantly(system.comm, mirror_images, model)
+        gaps = abs(with_conjugates(start.shifts)[:, None] / old - 1)
+        change = system.comm.bcast(max(gaps.min(axis=0).max(), gaps.min(axis=1).max()))
+        yield replace(model, shifts=old), start, change
+
+
+def irka(
+    plan: Plan,
+    system: System,
+    start: Interpolation,
+    two_sided: bool,
+    tol: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> tuple[Reduction, list[complex]]:
+    """Collective. The last model and the mirror images of its poles."""
+    for iterate in islice(irka_iterations(plan, system, start, two_sided), max_iterations):
+        model, following, change = iterate
+        if change <= tol:
+            break
+    else:
+        obstacle = (
+            f"IRKA did not converge in {max_iterations} iterations: the shifts still change by "
+            f"{change:.1e}; try another order or other starting shifts"
+        )
+        model = replace(model, obstacle=obstacle)
+    rightmost = system.comm.bcast(max(np.linalg.eigvals(model.A), key=np.real))
+    if rightmost.real >= 0:
+        refuse_if_unstable(plan, complex(rightmost))
+    return model, following.shifts
+
+
+def _bases(plan: Plan, sides: list[System], points: Interpolation) -> list[Array]:
+    """Orthonormal V and W; one factorisation serves both.
+
+    Along a fixed direction Arnoldi's continuation is used, which also copes with repeated shifts.
+    """
+    fixed = [points.directions is None or side.m == 1 for side in sides]
+    spaces = [Arnoldi(side, combine(side.B, _blend(side.m))) for side in sides]
+    if not all(space.continuation.shape[1] for space in spaces):
+        raise InputError("B or C is zero, so IRKA has nothing to interpolate")
+    done = 0
+    for sweep in plan.solver.sweeps(points.shifts):
+        plan.solver.keep_only(set(points.shifts[done:]))
+        rhs = [
+            (space.continuation if is_fixed else side.B, side.A.transposed)
+            for side, space, is_fixed in zip(sides, spaces, fixed, strict=True)
+        ]
+        for i, X in enumerate(plan.solver.solve(sweep, rhs)):
+            if points.directions is not None and not fixed[i]:
+                X = _tangential(X, sweep, points.directions[i][done : done + len(sweep)])
+            spaces[i].extend(sweep, X)
+        done += len(sweep)
+    order = min(len(space.V) for space in spaces)
+    return [space.V.local()[:, :order] for space in spaces]
+
+
+def _blend(m: int) -> Array:
+    """A combination of all inputs in which they will hardly cancel."""
+    return np.sqrt(np.arange(1.0, m + 1))[:, None]
+
+
+def _tangential(X: Array, sweep: list[complex], directions: Array) -> Array:
+    """Real and imaginary part of (A − σE)⁻¹ B b, from those of (A − σE)⁻¹ B."""
+    columns = []
+    for shift, b in zip(sweep, directions, strict=True):
+        block, X = np.hsplit(X, [width(shift) * len(b)])
+        mix = np.block([[b.real, -b.imag], [b.imag, b.real]]) if shift.imag else b.real[None]
+        columns.append(combine(block, mix.T))
+    return np.hstack(columns)
