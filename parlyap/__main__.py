@@ -1,0 +1,5 @@
+import sys
+
+from parlyap.cli.main import main
+
+sys.exit(main())

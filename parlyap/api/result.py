@@ -1,0 +1,90 @@
+"""What ``solve`` returns."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from parlyap.dense import Array
+from parlyap.errors import InputError
+from parlyap.io.atomic import check_writable
+from parlyap.io.hdf5 import Tall, write_hdf5
+from parlyap.parallel.agree import on_root
+from parlyap.parallel.layout import Block
+from parlyap.reduction.pseudo_optimal import AdiData
+from parlyap.system import System
+
+_SCALARS = "converged residual rank steps factorizations seconds method obliqueness"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A factor with ``P ≈ Z Zᵀ``, and how it was found. All but Z is the same on every rank."""
+
+    Z: Block = field(repr=False)
+    converged: bool
+    residual: float
+    """‖R‖₂ / ‖B Bᵀ‖₂ of this Z, measured independently of the iteration."""
+    method: str
+    """adi, rksm or dense."""
+    factorizations: int
+    seconds: float
+    obliqueness: float | None
+    shifts: Array = field(repr=False)
+    residual_history: Array = field(repr=False)
+    """The iteration's own residual after each step."""
+    notices: list[str] = field(repr=False)
+    timings: dict[str, float] = field(repr=False)
+    """Seconds by phase, averaged over the ranks."""
+    _system: System = field(repr=False)
+    _request: dict[str, Any] = field(repr=False)
+    _adi: AdiData | None = field(repr=False)
+
+    @property
+    def rank(self) -> int:
+        return self.Z.shape[1]
+
+    @property
+    def steps(self) -> int:
+        return len(self.shifts)
+
+    @property
+    def S(self) -> Array:
+        """With L: ``A Z − E Z S = B L`` for ADI's Z before compression."""
+        return self._sylvester[0]
+
+    @property
+    def L(self) -> Array:
+        return self._sylvester[1]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Collective. Write the HDF5 result file; an earlier one is replaced only when complete."""
+        system = self._system
+        on_root(system.comm, check_writable, Path(path), system.files)
+        attributes = {**self._request, **self._summary(), "model": system.origin}
+        datasets = {
+            "Z": Tall(system.layout, self.Z.local),
+            "shifts": self.shifts,
+            "residual_history": self.residual_history,
+        }
+        write_hdf5(system.comm, Path(path), "result", attributes, datasets)
+
+    def _summary(self) -> dict[str, Any]:
+        names = [
+            "converged",
+            "residual",
+            "rank",
+            "steps",
+            "factorizations",
+            "seconds",
+            "method",
+            "obliqueness",
+        ]
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @cached_property
+    def _sylvester(self) -> tuple[Array, Array]:
+        if self._adi is None:
+            raise InputError(f"S and L belong to ADI, not {self.method}: solve with method='adi'")
+        return self._adi.sylvester()

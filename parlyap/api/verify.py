@@ -1,0 +1,43 @@
+"""The exact residual of a stored result."""
+
+from pathlib import Path
+from typing import Any
+
+from parlyap.api.solve import equation_of
+from parlyap.errors import InputError
+from parlyap.io.formats import is_plain_hdf5
+from parlyap.io.hdf5 import StoredMatrix, read_attributes, read_hdf5
+from parlyap.lyapunov.residual import exact_residual
+from parlyap.parallel.agree import on_root
+from parlyap.parallel.resources import limited_blas_threads
+from parlyap.system import System, dense_rows
+
+
+def verify(system: System, path: Path) -> dict[str, Any]:
+    """Collective. Of the file only Z is trusted, and which equation it was meant for."""
+    attributes, stored = on_root(system.comm, _open_result, path)
+    side = equation_of(system, attributes.get("gramian", ""), attributes.get("inputs"))
+    if stored.shape[0] != system.n:
+        raise InputError(
+            f"Z in {path} has {stored.shape[0]} rows and the model {system.n} states: name the "
+            "model that was solved"
+        )
+    source = stored.source()
+    Z = dense_rows("Z", source, side.layout, False) if source else side.B[:, :0]
+    with limited_blas_threads():
+        residual = exact_residual(side, Z)
+    tol = attributes.get("tol", 1e-10)
+    return {
+        "converged": residual <= tol,
+        "residual": residual,
+        "stored_residual": attributes.get("residual"),
+        "tol": tol,
+        "rank": Z.shape[1],
+    }
+
+
+def _open_result(path: Path) -> tuple[dict[str, Any], StoredMatrix]:
+    stored = read_hdf5(path).get("Z") if is_plain_hdf5(path) else None
+    if stored is None:
+        raise InputError(f"{path} holds no factor Z: name a file that parlyap solve wrote")
+    return read_attributes(path), stored

@@ -1,0 +1,132 @@
+"""The command line. Nothing here imports MPI, so that --help works anywhere."""
+
+import argparse
+import re
+from typing import NoReturn
+
+from parlyap.errors import InputError
+from parlyap.version import __version__
+
+_EPILOG = """\
+MODEL is one file, a folder, or the stem of name.A, name.B, ...
+Start any command under mpirun or srun. Options beginning with -parlyap_ go to PETSc.
+Exit status: 0 done; 2 bad input; 3 tolerance not met; 75 stopped by a signal; 1 anything else."""
+_SHIFTS = (
+    "auto, wachspress, penzl, projection, irka, irka:S1,S2,... or a list S1,S2,... with Re S > 0"
+)
+_MAY_BE_NEGATIVE = ("--shifts", "--tol", "--inputs", "--velocity", "--damping", "--frequencies")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """The result's ``petsc_options`` holds the words meant for PETSc."""
+    own: list[str] = []
+    petsc: list[str] = []
+    for previous, word in zip(["", *words], words, strict=False):
+        is_value = not re.match(r"-[-a-zA-Z]", word)
+        if word.startswith("-parlyap_") or (previous.startswith("-parlyap_") and is_value):
+            petsc.append(word)
+        elif previous in _MAY_BE_NEGATIVE and is_value:
+            own[-1] += f"={word}"
+        else:
+            own.append(word)
+    return parser().parse_args(own, argparse.Namespace(petsc_options=petsc))
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="parlyap",
+        description="Solve A P E' + E P A' + B B' = 0 for P = Z Z' with MPI, and reduce models.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"parlyap {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, output: str = "") -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if output:
+            sub.add_argument("-o", "--output", required=True, metavar=output, help="file to write")
+        sub.add_argument("--json", action="store_true", help="print the summary as one JSON object")
+        return sub
+
+    solve = command("solve", "compute a low-rank factor of a Gramian", "OUT.h5")
+    _add_model(solve)
+    add = solve.add_argument
+    add("--tol", type=float, default=1e-10, help="bound on the relative residual (default 1e-10)")
+    add("--method", choices=("auto", "adi", "rksm"), default="auto")
+    add("--max-steps", type=int, metavar="K", help="a conjugate pair of shifts counts as two")
+    add("--shifts", default="auto", help=_SHIFTS)
+    add("--gramian", choices=("controllability", "observability"), default="controllability")
+    add("--no-compress", dest="compress", action="store_false", help="deliver the basis as it is")
+    add("--obliqueness", action="store_true", help="also compute the angle of ADI's projection")
+    add("--checkpoint", metavar="FILE", help="save the run there, and resume from it if it exists")
+    add("--checkpoint-interval", type=float, default=5.0, metavar="SECONDS", help="default 5")
+    _add_job_options(solve)
+
+    reduce = command("reduce", "compute a reduced model", "ROM.{h5,mat}")
+    _add_model(reduce)
+    add = reduce.add_argument
+    add("--method", choices=("bt", "pork", "irka"), default="bt", help="default bt")
+    add("--order", type=int, metavar="R", help="number of states")
+    add(
+        "--tol", type=float, help="bt: error bound; pork: relative H2 error; irka: change of shifts"
+    )
+    add("--shifts", default="auto", help=_SHIFTS)
+    _add_job_options(reduce)
+
+    analyze = command("analyze", "H2 norm, Hankel singular values and frequency response")
+    _add_model(analyze)
+    add = analyze.add_argument
+    add("--h2", action="store_true", help="the H2 norm (the default)")
+    add("--hsv", action="store_true", help="the Hankel singular values")
+    add("--frequencies", metavar="W1,W2,...|LOW:HIGH:COUNT", help="the response there, in rad/s")
+    _add_job_options(analyze)
+
+    verify = command("verify", "recompute the exact residual of a result")
+    _add_model(verify)
+    verify.add_argument("result", metavar="OUT.h5")
+
+    generate = command("generate", "write a test problem", "MODEL.h5")
+    add = generate.add_argument
+    add("name", choices=("heat2d", "heat3d", "convdiff2d", "convdiff3d", "fom", "springs"))
+    add("--size", type=int, metavar="N", help="nodes a side, fom's real eigenvalues, or masses")
+    add("--velocity", type=float, metavar="C", help="of convdiff (default 100 in 2D, 20 in 3D)")
+    add("--damping", type=float, metavar="D", help="of springs (default 1)")
+
+    _add_model(command("convert", "write a model as parlyap's HDF5 model file", "MODEL.h5"))
+    command("info", "describe a model, result or checkpoint").add_argument("file", metavar="FILE")
+    plot = command("plot", "draw a result or a reduced model", "FIGURE.png")
+    plot.add_argument("file", metavar="FILE")
+    plot.add_argument("--model", help="the full model, if not where the reduced one was made from")
+    command("doctor", "check the installation on the ranks it is started on")
+    return top
+
+
+def _add_model(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("model", nargs="?", metavar="MODEL", help="a file, a folder or a stem")
+    for letter in "ABCDE":
+        sub.add_argument(f"-{letter}", metavar="FILE[:NAME]", help=f"take {letter} from this file")
+
+
+def _add_job_options(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument
+    add("--inputs", type=_indices, metavar="0,2", help="use only these inputs, counted from 0")
+    add("--groups", type=_groups, default="auto", metavar="auto|G", help="groups that share shifts")
+    add("--max-memory", metavar="8G", help="for all ranks together (default: what the job may use)")
+
+
+def _indices(text: str) -> list[int]:
+    try:
+        return [int(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list like 0,2") from None
+
+
+def _groups(text: str) -> int | str:
+    return int(text) if text.isdigit() else text

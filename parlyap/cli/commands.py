@@ -1,0 +1,161 @@
+"""The commands. Each is collective, and returns true if a signal stopped it."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parlyap import analysis
+from parlyap.api.reduce import reduce
+from parlyap.api.solve import solve
+from parlyap.api.verify import verify
+from parlyap.cli.console import Console
+from parlyap.cli.doctor import doctor_command
+from parlyap.cli.info import described, info_command
+from parlyap.cli.plot import plot_command
+from parlyap.errors import ConvergenceError, InputError
+from parlyap.io.atomic import check_writable
+from parlyap.io.load import load
+from parlyap.io.model_file import write_model
+from parlyap.models import generate
+from parlyap.parallel.agree import on_root
+from parlyap.parallel.stack import MPI
+from parlyap.system import System
+
+
+def solve_command(options: Namespace, console: Console) -> bool:
+    if options.checkpoint:
+        options.signals.listen()  # again, since PETSc installs handlers as it starts
+    stopped = False
+
+    def monitor(steps: int, residual: float) -> bool:
+        nonlocal stopped
+        console.progress(steps, residual, options.tol)
+        stopped = options.signals.received
+        return stopped
+
+    names = (
+        "tol method shifts max_steps inputs gramian compress obliqueness groups max_memory "
+        "checkpoint checkpoint_interval"
+    )
+    with _model(options) as system:
+        result, failure = _attempt(solve, system, options, names, monitor)
+        stopped = bool(failure) and not system.layout.all(not stopped)
+        if stopped:
+            console.line(f"stopped by a signal; the same command resumes from {options.checkpoint}")
+        else:
+            result.save(options.output)
+    console.summary(result._summary(), timings=result.timings, notices=result.notices)
+    if failure and not stopped:
+        raise failure
+    return stopped
+
+
+def reduce_command(options: Namespace, console: Console) -> None:
+    def monitor(steps: int, residual: float) -> None:
+        console.progress(steps, residual, 1e-10)
+
+    names = "method order tol shifts inputs groups max_memory"
+    with _model(options) as system:
+        model, failure = _attempt(reduce, system, options, names, monitor)
+        model.save(options.output)
+    console.summary(model._summary(), notices=model.notices)
+    if failure:
+        raise failure
+
+
+def analyze_command(options: Namespace, console: Console) -> None:
+    frequencies = _frequencies(options.frequencies) if options.frequencies else None
+    facts: dict[str, Any] = {}
+    details: dict[str, Any] = {}
+    job = {"groups": options.groups, "max_memory": options.max_memory}
+    with _model(options) as whole:
+        system = whole.with_inputs(options.inputs)
+        if options.h2 or not (options.hsv or options.frequencies):
+            facts["h2_norm"] = analysis.h2_norm(system, **job)
+        if options.hsv:
+            facts["hsv"] = analysis.hankel_singular_values(system, **job)
+        if frequencies is not None:
+            G = analysis.frequency_response(system, frequencies, **job)
+            gains = np.linalg.norm(G, 2, axis=(1, 2))
+            details = {"frequencies": frequencies, "gain": gains, "real": G.real, "imag": G.imag}
+            if not options.json:
+                facts["gain"] = [
+                    f"{g:.6e} at {w:g} rad/s" for g, w in zip(gains, frequencies, strict=True)
+                ]
+    console.summary(facts, **details)
+
+
+def verify_command(options: Namespace, console: Console) -> None:
+    with _model(options) as system:
+        facts = verify(system, Path(options.result))
+    console.summary(facts)
+    if not facts["converged"]:
+        raise ConvergenceError(
+            f"the residual {facts['residual']:.2e} is above the tolerance {facts['tol']:g}"
+        )
+
+
+def generate_command(options: Namespace, console: Console) -> None:
+    on_root(MPI.COMM_WORLD, check_writable, Path(options.output))
+    parameters = {"velocity": options.velocity, "damping": options.damping}
+    with generate(options.name, options.size, **parameters) as system:
+        write_model(system, Path(options.output))
+        console.summary(described(system))
+
+
+def convert_command(options: Namespace, console: Console) -> None:
+    with _model(options) as system:
+        write_model(system, Path(options.output))
+        console.summary(described(system))
+
+
+def _model(options: Namespace) -> System:
+    """The model, once it is known that the output can be written."""
+    if not options.model and not options.A:
+        raise InputError("no model is given: name a MODEL, or its matrices with -A and -B")
+    output, checkpoint = getattr(options, "output", None), getattr(options, "checkpoint", None)
+    if output is not None:
+        on_root(MPI.COMM_WORLD, check_writable, Path(output), [checkpoint] if checkpoint else [])
+    system = load(options.model, **{letter: getattr(options, letter) for letter in "ABCDE"})
+    if output is not None:
+        on_root(system.comm, check_writable, Path(output), system.files)
+    return system
+
+
+def _attempt(
+    job: Callable[..., Any], system: System, options: Namespace, names: str, monitor: Any
+) -> tuple[Any, ConvergenceError | None]:
+    """A result that misses the tolerance is written all the same."""
+    try:
+        arguments = {name: getattr(options, name) for name in names.split()}
+        return job(system, monitor=monitor, **arguments), None
+    except ConvergenceError as failure:
+        return failure.result, failure
+
+
+def _frequencies(text: str) -> Any:
+    try:
+        if ":" not in text:
+            return np.array([float(word) for word in text.split(",")])
+        low, high, count = text.split(":")
+        return np.geomspace(float(low), float(high), int(count))
+    except ValueError:
+        raise InputError(
+            f"cannot read the frequencies {text!r}: write 0,1,10 or 1e-3:1e3:50"
+        ) from None
+
+
+COMMANDS: dict[str, Callable[[Namespace, Console], bool | None]] = {
+    "solve": solve_command,
+    "reduce": reduce_command,
+    "analyze": analyze_command,
+    "verify": verify_command,
+    "generate": generate_command,
+    "convert": convert_command,
+    "info": info_command,
+    "plot": plot_command,
+    "doctor": doctor_command,
+}

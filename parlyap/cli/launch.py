@@ -1,0 +1,39 @@
+"""How this process was started, and what it was sent. Nothing here imports MPI."""
+
+import os
+import signal
+from types import FrameType
+
+from parlyap.errors import InputError
+
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "Open MPI's mpirun"),
+    ("PMI_SIZE", "an MPICH-style mpiexec or srun"),
+    ("SLURM_STEP_NUM_TASKS", "srun"),
+)
+
+
+def check_launch(world_size: int, library: str) -> None:
+    """Refuse to run as one of N copies that each believe they are alone."""
+    for variable, launcher in _LAUNCHERS:
+        if (copies := os.environ.get(variable, "")).isdigit():
+            if world_size == 1 and int(copies) > 1:
+                raise InputError(
+                    f"{launcher} started {copies} copies, but each is an MPI world of one rank. "
+                    f"Use the mpirun that belongs to mpi4py's MPI ({library}), or srun --mpi=pmix."
+                )
+            return
+
+
+class StopSignals:
+    """Notes SIGTERM and SIGUSR1, so that a run can stop at the end of its step."""
+
+    def __init__(self) -> None:
+        self.received = False
+
+    def listen(self) -> None:
+        for number in (signal.SIGTERM, signal.SIGUSR1):
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.received = True

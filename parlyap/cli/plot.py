@@ -1,0 +1,70 @@
+"""``parlyap plot``: gathers what is to be drawn."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parlyap.analysis import frequency_response
+from parlyap.cli.console import Console
+from parlyap.dense import Array
+from parlyap.errors import InputError
+from parlyap.io.atomic import check_writable
+from parlyap.io.load import load
+from parlyap.io.stored import read_stored
+from parlyap.notices import logger
+from parlyap.parallel.agree import on_root
+from parlyap.parallel.stack import MPI
+from parlyap.reduction.response import dense_response
+
+_FREQUENCIES, _RESONANCES = 100, 100
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def plot_command(options: Namespace, console: Console) -> None:
+    from parlyap.cli import figures  # only this command needs Matplotlib
+
+    world, path, output = MPI.COMM_WORLD, Path(options.file), Path(options.output)
+    if output.suffix.lower() not in _FORMATS:
+        raise InputError(f"the figure's name must end in one of {', '.join(_FORMATS)}")
+    on_root(world, check_writable, output, [path])
+    attributes, arrays = on_root(world, read_stored, path)
+    if not attributes:
+        raise InputError(
+            f"{path} is neither a result nor a reduced model: solve or reduce it first"
+        )
+    if attributes["kind"] == "result":
+        on_root(world, figures.draw_result, output, attributes, arrays)
+    else:
+        frequencies = on_root(world, _frequencies, arrays["A"])
+        reduced = dense_response(arrays["A"], arrays["B"], arrays["C"], arrays["D"], frequencies)
+        full = _full_response(options.model, attributes, frequencies, reduced.shape)
+        on_root(world, figures.draw_model, output, attributes, arrays, frequencies, reduced, full)
+    console.summary({"figure": str(output)})
+
+
+def _frequencies(A: Array) -> Array:
+    """Around the poles, and on the sharpest resonances, which a grid would miss."""
+    poles = np.linalg.eigvals(A)
+    sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
+    ringing = poles[poles.imag > 5 * abs(poles.real)]
+    sharpest = ringing[np.argsort(abs(ringing.real / ringing.imag))][:_RESONANCES]
+    return np.union1d(np.geomspace(sizes.min() / 30, sizes.max() * 30, _FREQUENCIES), sharpest.imag)
+
+
+def _full_response(
+    model: str | None, attributes: dict[str, Any], frequencies: Array, shape: tuple[int, ...]
+) -> Array | None:
+    try:
+        with load(model or attributes.get("model") or None) as system:
+            chosen = system.with_inputs(attributes.get("inputs"))
+            if (chosen.p, chosen.m) != shape[1:]:
+                raise InputError("the full model has other inputs or outputs: name the right one")
+            logger.info(f"evaluating the full model at {len(frequencies)} frequencies")
+            return frequency_response(chosen, frequencies)
+    except InputError:
+        if model:
+            raise
+        logger.warning("the full model is not at hand, so no error is drawn: name it with --model")
+        return None

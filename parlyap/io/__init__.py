@@ -1,0 +1,3 @@
+"""Files, one module per format."""
+
+FORMAT_VERSION = 1

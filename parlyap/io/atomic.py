@@ -1,0 +1,77 @@
+"""Outputs are written aside and renamed, so a failure leaves the earlier file whole."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from parlyap.errors import InputError, SolverError
+
+
+def check_writable(path: Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse an output that could not be written, or that is one of the inputs."""
+    if any(_same_file(path, Path(other)) for other in inputs):
+        raise InputError(f"{path} is also read or written for another purpose: choose another name")
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"the output {path} is a folder or device: give a file name")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise InputError(f"the output {path} is read-only: choose another name")
+        probe = aside(path)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path} ({error.strerror}): choose a folder that exists and is writable"
+        ) from None
+
+
+def aside(path: Path) -> Path:
+    """A fresh name on the same file system as what ``path`` points to."""
+    target = path.resolve()
+    return target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of ``path`` if all goes well."""
+    check_writable(path)
+    temporary = aside(path)
+    try:
+        with explaining_failure(path):
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(path.resolve())
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def explaining_failure(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise SolverError(
+            f"could not write {path} ({cause}); what was there before is unharmed. Free some "
+            "space, or write elsewhere."
+        ) from None
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:
+        return os.path.realpath(one) == os.path.realpath(other)
+
+
+def write_at(file: IO[bytes], offset: int, data: Any) -> None:
+    """Write all of a contiguous buffer."""
+    left = memoryview(data).cast("B")
+    while len(left):
+        written = os.pwrite(file.fileno(), left, offset)
+        left, offset = left[written:], offset + written

@@ -1,0 +1,188 @@
+"""Checkpoints: a file that only grows, so that a kill can damage nothing but its last record.
+
+After the signature come frames: length and CRC-32 of a JSON text, then the text. The first frame
+identifies the problem. Each further one describes some steps and is followed by their columns,
+a chunk for each rank that wrote them. docs/files.md has the details.
+"""
+
+import json
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.errors import InputError
+from parlyap.io import FORMAT_VERSION
+from parlyap.io.atomic import aside, check_writable, explaining_failure, write_at
+from parlyap.io.reading import explaining_damage
+from parlyap.lyapunov.iteration import Iteration, Step
+from parlyap.parallel.agree import on_root, together
+from parlyap.parallel.layout import Layout
+
+SIGNATURE = b"parlyap checkpoint\n"
+
+_FRAME = struct.Struct("<QI")
+_PAGE = 4096  # ranks on different nodes must not write to one page
+
+
+class Checkpoint:
+    """Saves and restores the steps of an iteration. Collective throughout."""
+
+    def __init__(self, path: Path, iteration: Iteration, method: str) -> None:
+        self.path = path
+        self._iteration = iteration
+        system = iteration.system
+        self._layout, self._comm = system.layout, system.comm
+        self._identity = {"method": method, "n": system.n, "model": system.fingerprint()}
+        self._saved = self._end = 0
+        on_root(self._comm, check_writable, path, system.files)
+
+    def restore(self) -> None:
+        """Take the steps of all complete records, if the file exists."""
+        if not on_root(self._comm, lambda: self.path.exists() and self.path.stat().st_size > 0):
+            return
+        header, records, self._end = on_root(self._comm, read_index, self.path)
+        self._check_identity(header)
+        for record in records:
+            with together(self._comm), explaining_damage(self.path, "a checkpoint"):
+                columns = self._read_columns(record)
+            if _checksum(self._layout, [columns]) != record["checksum"]:
+                break  # torn by a kill; it will be written over
+            for step in record["steps"]:
+                block, columns = np.hsplit(columns, [step["columns"]])
+                mix = np.array(step["mix"], dtype=float).reshape(step["mix_shape"])
+                self._iteration.restore(Step(complex(*step["shift"]), block, mix, step["residual"]))
+            self._end = record["end"]
+        self._saved = len(self._iteration.steps)
+        self._iteration.resumed()
+
+    def save(self, durable: bool = False) -> None:
+        """Add the steps taken since. ``durable`` waits for the disk; the checksums need not."""
+        steps = self._iteration.steps[self._saved :]
+        if not steps:
+            return
+        blocks = [step.block for step in steps]
+        record = {
+            "rows": self._layout.offsets.tolist(),
+            "checksum": _checksum(self._layout, blocks),
+            "steps": [_described(step) for step in steps],
+        }
+        head = (
+            b""
+            if self._end
+            else SIGNATURE + _frame({"format_version": FORMAT_VERSION, **self._identity})
+        )
+        head = self._comm.bcast(head + _frame(record))
+        starts = _chunk_starts(self._end + len(head), record)
+        target = self.path if self._end else self._comm.bcast(aside(self.path))
+        try:
+            with together(self._comm), explaining_failure(self.path):
+                if self._comm.rank == 0:
+                    with target.open("rb+" if self._end else "wb", 0) as file:
+                        file.truncate(self._end)
+                        write_at(file, self._end, head)
+                        file.truncate(starts[-1])
+            with together(self._comm), explaining_failure(self.path), target.open("rb+", 0) as file:
+                _write_blocks(file, starts[self._comm.rank], blocks, durable)
+            if not self._end:
+                on_root(self._comm, os.replace, target, self.path.resolve())
+        finally:
+            if target != self.path and self._comm.rank == 0:
+                with suppress(OSError):
+                    target.unlink()
+        self._saved, self._end = self._saved + len(steps), starts[-1]
+
+    def _check_identity(self, header: dict[str, Any]) -> None:
+        cure = "delete it, or give --checkpoint another name"
+        if any(header[key] != self._identity[key] for key in ("n", "model")):
+            raise InputError(
+                f"the checkpoint {self.path} belongs to another model, other inputs or the other "
+                f"Gramian: {cure}"
+            )
+        if header["method"] != self._identity["method"]:
+            raise InputError(
+                f"the checkpoint {self.path} is of --method {header['method']}: use that, {cure}"
+            )
+
+    def _read_columns(self, record: dict[str, Any]) -> Array:
+        layout, rows = self._layout, record["rows"]
+        columns = np.zeros((layout.n_local, _width(record)), dtype="<f8", order="F")
+        with self.path.open("rb") as file:
+            for start, first, last in zip(record["starts"], rows, rows[1:], strict=False):
+                low, high = max(first, layout.start), min(last, layout.stop)
+                for j in range(columns.shape[1] if low < high else 0):
+                    file.seek(start + 8 * (j * (last - first) + low - first))
+                    file.readinto(columns[low - layout.start : high - layout.start, j].data)
+        return columns
+
+
+def read_index(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]], int]:
+    """The header, the records that the file is long enough for, and where the header ends."""
+    with explaining_damage(path, "a checkpoint"), path.open("rb") as file:
+        frames = _frames(file, path.stat().st_size)
+        header = next(frames, None) if file.read(len(SIGNATURE)) == SIGNATURE else None
+        if header is None:
+            raise InputError(f"{path} exists and is no checkpoint: give --checkpoint another name")
+        if header["format_version"] > FORMAT_VERSION:
+            raise InputError(f"the checkpoint {path} is from a later parlyap: upgrade")
+        header_end, records = file.tell(), []
+        for record in frames:
+            starts = _chunk_starts(file.tell(), record)
+            if starts[-1] > path.stat().st_size:
+                break
+            records.append({**record, "starts": starts, "end": file.seek(starts[-1])})
+        return header, records, header_end
+
+
+def _described(step: Step) -> dict[str, Any]:
+    return {
+        "shift": [step.shift.real, step.shift.imag],
+        "residual": step.residual,
+        "columns": step.block.shape[1],
+        "mix": step.mix.ravel().tolist(),
+        "mix_shape": step.mix.shape,
+    }
+
+
+def _frame(content: dict[str, Any]) -> bytes:
+    text = json.dumps(content).encode()
+    return _FRAME.pack(len(text), zlib.crc32(text)) + text
+
+
+def _frames(file: IO[bytes], size: int) -> Iterator[dict[str, Any]]:
+    while len(head := file.read(_FRAME.size)) == _FRAME.size:
+        length, crc = _FRAME.unpack(head)
+        if not 0 < length <= size - file.tell() or zlib.crc32(text := file.read(length)) != crc:
+            return
+        yield json.loads(text)
+
+
+def _width(record: dict[str, Any]) -> int:
+    return sum(step["columns"] for step in record["steps"])
+
+
+def _chunk_starts(position: int, record: dict[str, Any]) -> list[int]:
+    """Where each writer's chunk starts, and where the record ends."""
+    sizes = np.array([position, *(8 * _width(record) * np.diff(record["rows"]))])
+    return np.cumsum(-(-sizes // _PAGE) * _PAGE).tolist()
+
+
+def _write_blocks(file: IO[bytes], offset: int, blocks: list[Array], durable: bool) -> None:
+    for block in blocks:
+        if block.size:
+            write_at(file, offset, np.ascontiguousarray(block.T, dtype="<f8"))
+        offset += block.nbytes
+    if durable:
+        os.fsync(file.fileno())
+
+
+def _checksum(layout: Layout, blocks: list[Array]) -> int:
+    """Collective. The sum of the values' bit patterns, which no layout changes."""
+    local = sum(int(block.T.view(np.uint64).sum()) for block in map(np.asfortranarray, blocks))
+    return layout.comm.allreduce(local) % 2**64

@@ -1,0 +1,54 @@
+"""Tell a file's format by its contents, and read its variables."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from parlyap.errors import InputError
+from parlyap.io.hdf5 import read_hdf5
+from parlyap.io.matlab import parse_matlab
+from parlyap.io.matrix_market import is_matrix_market, parse_matrix_market
+from parlyap.io.numpy_files import parse_npy, parse_npz
+from parlyap.io.petsc_binary import index_type, parse_petsc_binary
+from parlyap.io.plain_text import parse_plain_text
+from parlyap.io.reading import contents, decoded, explaining_damage, note_open_end
+from parlyap.notices import Notices
+
+
+def is_plain_hdf5(path: Path) -> bool:
+    """MATLAB's version 7.3 is HDF5 too, but has conventions of its own."""
+    if not path.is_file():
+        raise InputError(f"there is no file {path}: check the path")
+    with explaining_damage(path, "a file"), path.open("rb") as file:
+        head = file.read(8)
+        return head == b"\x89HDF\r\n\x1a\n" or (
+            not head.startswith(b"MATLAB") and h5py.is_hdf5(path)
+        )
+
+
+def read_variables(path: Path, notices: Notices) -> dict[str, Any]:
+    """By name; the one matrix of a format without names is called ``""``."""
+    if is_plain_hdf5(path):
+        return read_hdf5(path)
+    with explaining_damage(path, "a matrix file"):
+        data = contents(path)
+        if not data.strip():
+            raise InputError(f"{path} is empty: save or copy it again")
+        if data.startswith(b"MATLAB") or data[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+            return parse_matlab(path, data)
+        if data.startswith(b"\x93NUMPY"):
+            return {"": parse_npy(path, data)}
+        if data.startswith(b"PK"):
+            return parse_npz(path, data)
+        if index_type(data):
+            return parse_petsc_binary(path, data, notices)
+        if data.startswith(b"# Created by Octave") and data.count(b"# name: ") > 0:
+            raise InputError(f"{path} is in Octave's own text format: save it with save -v7")
+        text = decoded(data)
+        note_open_end(path, text, notices)
+        if is_matrix_market(text):
+            return {"": parse_matrix_market(path, text)}
+        if ".mtx" in path.suffixes:  # without its header it would pass for a table
+            raise InputError(f"{path} lacks its first line '%%MatrixMarket …': save it again")
+        return {"": parse_plain_text(path, text, notices)}

@@ -1,0 +1,41 @@
+"""Hand each rank's generated rows to ``System``."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from parlyap.dense import Array
+from parlyap.parallel.layout import Layout
+from parlyap.parallel.sources import Matrix, Source
+from parlyap.parallel.stack import MPI
+from parlyap.system import System, check_size
+
+
+def own_rows(comm: MPI.Comm, n: int, entries_per_row: int) -> tuple[Layout, Array]:
+    """Collective. The layout and this rank's row numbers, if the model fits the memory."""
+    check_size(comm, n, 8 * entries_per_row)
+    layout = Layout.even(comm, n)
+    return layout, np.arange(layout.start, layout.stop)
+
+
+def banded_rows(layout: Layout, bands: dict[int, Array]) -> sp.csr_matrix:
+    """Local row i has ``bands[k][i]`` at k columns right of the diagonal; zeros are left out."""
+    values = np.stack(list(bands.values()), axis=1)
+    rows, band = np.nonzero(values)
+    columns = layout.start + rows + np.array(list(bands))[band]
+    return sp.csr_matrix((values[rows, band], (rows, columns)), shape=(layout.n_local, layout.n))
+
+
+def assembled(layout: Layout, A: Matrix, B: Array, Ct: Array, E: Matrix | None = None) -> System:
+    """Collective. From each rank's rows."""
+
+    def source(rows: Matrix, shape: tuple[int, int]) -> Source:
+        return Source(shape, lambda *_: rows, layout=layout)
+
+    n = layout.n
+    return System(
+        source(A, (n, n)),
+        source(B, (n, B.shape[1])),
+        source(Ct, (Ct.shape[1], n)),
+        E=None if E is None else source(E, (n, n)),
+        comm=layout.comm,
+    )
