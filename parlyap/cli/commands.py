@@ -21,6 +21,7 @@ from parlyap.io.load import load
 from parlyap.io.model_file import write_model
 from parlyap.models import generate
 from parlyap.parallel.agree import on_root
+from parlyap.parallel.resources import peak_memory
 from parlyap.parallel.stack import MPI
 from parlyap.system import System
 
@@ -47,7 +48,9 @@ def solve_command(options: Namespace, console: Console) -> bool:
             console.line(f"stopped by a signal; the same command resumes from {options.checkpoint}")
         else:
             result.save(options.output)
-    console.summary(result._summary(), timings=result.timings, notices=result.notices)
+    details = {key: result._request[key] for key in ("ranks", "groups")}
+    details |= {"timings": result.timings, "peak_memory": peak_memory(system.comm)}
+    console.summary(result._summary(), **details, notices=result.notices)
     if failure and not stopped:
         raise failure
     return stopped

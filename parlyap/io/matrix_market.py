@@ -17,7 +17,8 @@ _MAX_SIZE = 2**31 - 1
 
 
 def is_matrix_market(text: str) -> bool:
-    return bool(re.match(r"\s*%+\s*matrixmarket", text[:200].lower()))
+    """Also if the first line is damaged, lest the rest pass for a plain table."""
+    return bool(re.search(r"matrixmarket|matrix\s+(coordinate|array)", text[:200].lower()))
 
 
 def parse_matrix_market(path: Path, text: str) -> Array | sp.coo_matrix:
@@ -28,8 +29,12 @@ def parse_matrix_market(path: Path, text: str) -> Array | sp.coo_matrix:
 
     header = _HEADER.match(text)
     words = header[1].lower().lstrip("% ").split() if header else []
-    _, kind, storage, field, symmetry = (words + [""] * 5)[:5]
-    known = field in _NUMBERS_PER_VALUE and symmetry in _MIRROR_SIGNS and kind == "matrix"
+    banner, kind, storage, field, symmetry = (words + [""] * 5)[:5]
+    known = (
+        field in _NUMBERS_PER_VALUE
+        and symmetry in _MIRROR_SIGNS
+        and (banner, kind) == ("matrixmarket", "matrix")
+    )
     if not header or not known or storage not in ("coordinate", "array"):
         raise fault("lacks a first line like '%%MatrixMarket matrix coordinate real general'")
     sparse, sign, per_value = (

@@ -1,7 +1,7 @@
 """PETSc's binary files, whichever build wrote them.
 
 The file records neither its index width nor its scalar type. The first shows in how the class id
-is padded, and the second is the one with which the objects fill the file exactly.
+is padded, and the second is the one with which an object ends where the next begins.
 """
 
 from pathlib import Path
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parlyap.dense import Array
-from parlyap.errors import InputError
+from parlyap.io.reading import explaining_damage
 from parlyap.notices import Notices
 
 _MAT, _VEC, _INDEX_SET = 1211216, 1211214, 1211218
@@ -27,26 +27,18 @@ def index_type(data: bytes) -> str | None:
 
 def parse_petsc_binary(path: Path, data: bytes, notices: Notices) -> dict[str, Array]:
     """The matrices and vectors, named 0, 1, … in their order."""
-    faults = []
-    for scalar, remark in ((">f8", ""), (">c16", "complex"), (">f4", "single-precision")):
-        try:
-            objects = _Reader(data, scalar).objects()
-        except ValueError as fault:
-            faults.append(fault)
-            continue
-        if remark:
-            notices.add(f"{path} is read as a {remark} PETSc file, since that fits its length")
-        return {str(number): value for number, value in enumerate(objects)}
-    raise InputError(
-        f"{path} cannot be read as a PETSc binary file ({faults[0]}): it is truncated or damaged, "
-        "so save or copy it again"
-    )
+    reader = _Reader(data)
+    with explaining_damage(path, "a PETSc binary file"):
+        objects = reader.objects()
+    if any(value.dtype == np.float32 for value in objects):
+        notices.add(f"{path} is read in single precision, since that fits its length")
+    return {str(number): value for number, value in enumerate(objects)}
 
 
 class _Reader:
-    def __init__(self, data: bytes, scalar: str) -> None:
+    def __init__(self, data: bytes) -> None:
         self._data, self._position = data, 0
-        self._index, self._scalar = np.dtype(index_type(data)), np.dtype(scalar)
+        self._index = np.dtype(index_type(data))
 
     def objects(self) -> list[Array]:
         found = []
@@ -76,15 +68,14 @@ class _Reader:
         return sp.csr_matrix((self._values(entries), indices, indptr), shape=(rows, columns))
 
     def _values(self, count: int) -> Array:
-        values = self._take(self._scalar, count)
-        if self._scalar.itemsize == 4 and count > 1:
-            # Doubles cut off halfway fit too, but their low words are zero or of any size.
-            high, low = abs(values[::2]), abs(values[1::2])
-            if (high.any() and not low.any()) or not (
-                (low == 0) | ((low > 1e-25) & (low < 1e25))
-            ).all():
-                raise ValueError("the values are no single-precision numbers")
-        return values
+        for scalar in map(np.dtype, (">f8", ">c16", ">f4")):
+            end = self._position + count * scalar.itemsize
+            following = int.from_bytes(self._data[end : end + self._index.itemsize], "big")
+            if end == len(self._data) or following in (_MAT, _VEC, _INDEX_SET):
+                values = self._take(scalar, count)
+                if scalar.itemsize > 4 or not _are_halves_of_doubles(values):
+                    return values
+        raise ValueError(f"the {count} values that it declares do not fit its length")
 
     def _take(self, dtype: np.dtype, count: int) -> Array:
         if not 0 <= count * dtype.itemsize <= len(self._data) - self._position:
@@ -92,3 +83,10 @@ class _Reader:
         values = np.frombuffer(self._data, dtype, count, self._position)
         self._position += values.nbytes
         return values.astype(dtype.newbyteorder("="))
+
+
+def _are_halves_of_doubles(values: Array) -> bool:
+    """Doubles cut off halfway have the length of singles; their low words are zero or wild."""
+    high, low = abs(values[::2]), abs(values[1::2])
+    tame = (low == 0) | ((low > 1e-25) & (low < 1e25))
+    return bool(low.size and (not tame.all() or (high.any() and not low.any())))

@@ -3,6 +3,7 @@
 import os
 import re
 import resource
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -70,6 +71,12 @@ def memory_per_rank(comm: MPI.Comm, max_memory: str | float | None) -> int:
     name = MPI.Get_processor_name()
     neighbours = max(comm.allgather(name).count(name), _number("OMPI_COMM_WORLD_LOCAL_SIZE"))
     return int(comm.allreduce(process_memory(neighbours), op=MPI.MIN))
+
+
+def peak_memory(comm: MPI.Comm) -> int:
+    """Collective. The sum of the ranks' largest resident sizes so far, in bytes."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return comm.allreduce(unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def _number(variable: str) -> int:

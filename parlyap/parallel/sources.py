@@ -62,9 +62,10 @@ def source_of(name: str, value: Any, comm: MPI.Comm, layout: Layout | None = Non
     if _is_petsc(value):
         return _from_petsc(value, comm)
     matrix = _as_matrix(value)
-    if not min(matrix.shape):
+    shape = (matrix.shape[0], matrix.shape[1])
+    if not min(shape):
         return None
-    return Source(matrix.shape, lambda to, T: _oriented(matrix, T)[to.owned], value.ndim < 2)
+    return Source(shape, lambda to, T: _oriented(matrix, T)[to.owned], value.ndim < 2)
 
 
 def source_on_root(name: str, value: Any, comm: MPI.Comm) -> Source | None:
@@ -105,8 +106,12 @@ def _as_array(name: str, value: Any) -> Any:
 
 def _as_matrix(array: Any) -> Matrix:
     dtype = complex if array.dtype.kind == "c" else float
-    array = array.astype(dtype, copy=sp.issparse(array))  # before repeated entries are summed
-    return array.reshape(-1, 1) if array.ndim < 2 else array
+    array = array.reshape(-1, 1) if array.ndim < 2 else array
+    if not sp.issparse(array):
+        return array.astype(dtype, copy=False)
+    # SciPy's astype sums repeated entries first: in the caller's matrix, and in its narrow type.
+    entries = array.tocoo()
+    return sp.coo_matrix((entries.data.astype(dtype), (entries.row, entries.col)), array.shape)
 
 
 def _oriented(matrix: Any, transposed: bool) -> Matrix:

@@ -1,0 +1,30 @@
+"""pyMOR's side of benchmark.py, run in pyMOR's own environment: MODEL.h5 STRATEGY OUT.h5."""
+
+import json
+import resource
+import sys
+import time
+
+import h5py
+from benchmark_truth import read_model
+from pymor.core.logger import set_log_levels
+from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+from pymor.solvers.matrix_equations.equations import LyapunovEquation
+
+
+def main(model: str, strategy: str, output: str) -> None:
+    set_log_levels({"pymor": "ERROR"})
+    A, E, B = read_model(model)
+    equation = LyapunovEquation.from_matrices(A.tocsc(), None if E is None else E.tocsc(), B)
+    solver = ADILyapunovSolver(adi_tol=1e-10, adi_shifts=f"{strategy}_shifts")
+    start = time.perf_counter()
+    Z = solver.solve(equation)
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    with h5py.File(output, "w") as file:
+        file["Z"] = Z.to_numpy().real
+    print(json.dumps({"seconds": seconds, "rank": len(Z), "peak_memory": peak}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

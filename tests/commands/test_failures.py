@@ -1,0 +1,84 @@
+"""The commands on bad input and in broken surroundings."""
+
+import resource
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from shell import complaint, parlyap, run
+
+STABLE = {"A": -np.eye(3), "B": np.ones((3, 1))}
+CASES = {
+    "missing": (None, "", "there is no file"),
+    "shapes": ({**STABLE, "B": np.ones((2, 1))}, "", "B is 2×1"),
+    "NaN": ({**STABLE, "B": np.array([[1], [1], [np.nan]])}, "", "NaN at row 2"),
+    "variable": ({"A": -np.eye(3), "G": 1}, "", "found: A, G"),
+    "singular": ({**STABLE, "E": np.diag([1, 1, 0])}, "", "E is singular"),
+    "unstable": ({**STABLE, "A": np.diag([1, 2, 3.0])}, "", "wrong sign"),
+    "shifts": (STABLE, "--shifts -1,1", "both half planes"),
+    "inputs": (STABLE, "--inputs 1", "no input 1"),
+    "option": (STABLE, "--tol small", "invalid float"),
+    "unwritable": (STABLE, "-o nowhere/z.h5", "cannot write"),
+    "output is model": (STABLE, "-o ./model.mat", "another name"),
+    "output is checkpoint": (STABLE, "--checkpoint z.h5", "another name"),
+}
+
+
+@pytest.mark.parametrize("ranks", [0, 2])
+@pytest.mark.parametrize("case", CASES)
+def test_bad_input_gets_one_line_and_loses_nothing(case, ranks):
+    variables, options, message = CASES[case]
+    if variables:
+        scipy.io.savemat("model.mat", variables)
+    Path("z.h5").write_text("earlier")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    done = parlyap("solve model.mat -o z.h5", options, ranks=ranks, status=2)
+    assert message in complaint(done) and not done.stdout
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("ranks", [0, 2])
+def test_a_header_that_asks_for_more_than_a_memory_cap_allows(ranks):
+    head = "%%MatrixMarket matrix coordinate real general\n"
+    Path("A.mtx").write_text(head + "1000000 1000000 1\n1 1 -1\n")
+    Path("B.mtx").write_text(head + "1000000 1500 1\n1 1 1\n")
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
+
+    done = parlyap("solve . -o z.h5", ranks=ranks, status=2, preexec_fn=cap)
+    assert "the memory is 3 GiB" in complaint(done)
+
+
+def main_after(preparation, *words, **options):
+    code = f"import sys\n{preparation}\nfrom parlyap.cli.main import main\nsys.exit(main())"
+    return run(sys.executable, "-c", code, *words, **options)
+
+
+def test_a_crash_on_one_rank_ends_all(heat):
+    fault = (
+        "import os, parlyap.lyapunov.adi as adi\n"
+        "if os.environ['OMPI_COMM_WORLD_RANK'] == '1': adi.recombination = lambda _: bytearray(2**60)"
+    )
+    done = main_after(fault, "solve", heat, "-o", "z.h5", ranks=2, status=1)
+    assert "on rank 1: out of memory" in complaint(done)
+
+
+@pytest.mark.parametrize("word", ["--help", "--version"])
+def test_help_needs_no_mpi(word):
+    assert (
+        "parlyap" in main_after("sys.modules['mpi4py'] = sys.modules['numpy'] = None", word).stdout
+    )
+
+
+@pytest.mark.parametrize("words", [["doctor"], ["solve", "model.mat", "-o", "z.h5"]])
+def test_a_missing_petsc4py_is_explained(words):
+    done = main_after("sys.modules['petsc4py'] = None", *words, status=1)
+    assert "petsc4py" in complaint(done) and "scripts/setup" in done.stderr
+
+
+def test_copies_from_the_wrong_mpirun_are_noticed(heat):
+    done = parlyap("solve", heat, "-o z.h5", env={"PMI_SIZE": "4", "PMI_RANK": "1"}, status=2)
+    assert "4 copies" in complaint(done) and not Path("z.h5").exists()

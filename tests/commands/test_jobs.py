@@ -1,0 +1,115 @@
+"""The commands on good input."""
+
+import os
+import pty
+import sys
+from pathlib import Path
+
+import h5py
+import matplotlib.image
+import numpy as np
+import pytest
+import scipy.io
+import truth
+from shell import PARLYAP, ROOT, complaint, finish, parlyap, run, start, summary
+
+
+def stored(path):
+    with h5py.File(path) as file:
+        return file["Z"][()], dict(file.attrs)
+
+
+@pytest.mark.parametrize("ranks", [0, 2, 3])
+def test_solve_and_verify(heat, ranks):
+    facts = summary("solve", heat, "-o z.h5 --gramian observability --inputs 0,2", ranks=ranks)
+    Z, attributes = stored("z.h5")
+    model = truth.read_h5(heat).dual()
+    residual = truth.residual(model._replace(B=model.B[:, [0, 2]]), Z)
+    assert facts["converged"] and attributes["converged"] and residual <= 1e-10
+    assert facts["rank"] == Z.shape[1] and facts["seconds"] > 0
+    assert 0 < facts["factorizations"] < facts["steps"]
+    assert summary("verify", heat, "z.h5", ranks=2)["residual"] == pytest.approx(residual, rel=1e-3)
+    assert summary("info z.h5")["residual"] == facts["residual"]
+
+
+def test_the_large_rail(models):
+    path = models / "rail/rail_79841.mat"
+    facts = summary("solve", path, "-o z.h5", ranks=2)
+    assert facts["converged"] and facts["factorizations"] <= 12
+    assert truth.residual(truth.read_mat(path), stored("z.h5")[0]) <= 1e-10
+
+
+def test_a_missed_tolerance_is_written_and_marked(heat):
+    done = parlyap("solve", heat, "-o z.h5 --max-steps 3 --shifts -10,-1e3", ranks=2, status=3)
+    assert "--max-steps" in complaint(done) and "mirrored" in done.stderr
+    Z, attributes = stored("z.h5")
+    assert not attributes["converged"]
+    assert attributes["residual"] == pytest.approx(truth.residual(truth.read_h5(heat), Z), rel=0.03)
+    parlyap("verify", heat, "z.h5", status=3)
+
+
+def test_verify_does_not_believe_the_file(heat):
+    parlyap("solve", heat, "-o z.h5")
+    with h5py.File("z.h5", "r+") as file:
+        file["Z"][1000, 0] *= 1 + 1e-6
+    assert not summary("verify", heat, "z.h5", status=3)["converged"]
+
+
+def test_petsc_options_reach_the_shifted_solver(heat):
+    done = parlyap(
+        "solve",
+        heat,
+        "-o z.h5 -parlyap_ksp_type cg -parlyap_pc_type none -parlyap_ksp_max_it 2",
+        ranks=2,
+        status=1,
+    )
+    assert "'cg' failed" in complaint(done)
+
+
+@pytest.mark.parametrize("ranks", [0, 2])
+def test_progress_is_redrawn_on_a_terminal_and_plain_in_a_log(heat, ranks):
+    logged = parlyap("solve", heat, "-o z.h5", ranks=ranks).stderr
+    assert logged.count("plan: ") == 1 and "\nstep " in logged and "\033" not in logged
+    screen, terminal = pty.openpty()
+    finish(start(PARLYAP, "solve", heat, "-o", "z.h5", ranks=ranks, stderr=terminal))
+    assert b"\r[###" in os.read(screen, 10**5)
+
+
+@pytest.mark.parametrize(
+    ("method", "name"), [("bt", "rom.h5"), ("pork", "rom.mat"), ("irka", "rom.h5")]
+)
+def test_reduce_analyze_and_plot(models, method, name):
+    path = models / "rail/rail_371.mat"
+    facts = summary("reduce", path, f"-o {name} --method {method} --order 6 --inputs 1", ranks=2)
+    assert facts["converged"] and summary("info", name)["order"] == 6
+    reduced = (truth.read_mat if name.endswith("mat") else truth.read_h5)(name)
+    analysis = summary("analyze", name, "--h2 --hsv --frequencies 1e-3:1:4")
+    assert analysis["h2_norm"] == pytest.approx(truth.h2_norm(reduced))
+    assert np.array(analysis["imag"][-1]) == pytest.approx(truth.transfer(reduced, 1j).imag)
+    assert "full model at" in parlyap("plot", name, "-o figure.png", ranks=2).stderr
+    assert matplotlib.image.imread("figure.png").std() > 0.05
+    if method == "bt":
+        with h5py.File(name) as file:
+            assert file["error_bound"][()] == pytest.approx(2 * file["hsv"][6:].sum())
+
+
+def test_convert_and_info(models):
+    parlyap("convert", models / "rail/rail_1357_c60", "-o rail.h5", ranks=2)
+    expected = scipy.io.loadmat(models / "rail/rail_1357.mat")
+    assert (expected["E"] != truth.read_h5("rail.h5").E).nnz == 0
+    assert summary("info rail.h5", ranks=2)["states"] == 1357
+    assert summary("info", models / "formats/tiny_system")["matrices"] == ["0 4×4", "1 4"]
+    sample = models / "formats/tiny_system"
+    assert summary("convert -A", sample, "-B", Path(f"{sample}:1"), "-o tiny.h5")["states"] == 4
+
+
+def test_doctor():
+    facts = summary("doctor", ranks=2)
+    assert facts["ranks"] == 2 and facts["mumps"] and facts["test_residual"] <= 1e-10
+
+
+def test_the_papers_figures(models):
+    script = ROOT / "scripts/reproduce_paper.py"
+    out = run(sys.executable, script, models / "rail/rail_1357.mat", ranks=2).stdout
+    assert "theta 0.242, error 0.08212" in out and "q = 120: theta 1.547, error 9.78e-10" in out
+    assert Path("paper.png").stat().st_size > 10_000

@@ -1,0 +1,74 @@
+"""Signals and kills. PARLYAP_KILLS sets the number of seeded kills."""
+
+import os
+import random
+import re
+import signal
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from shell import PARLYAP, finish, parlyap, start, summary
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "convdiff.h5"
+    parlyap("generate convdiff2d --size 150 -o", path)
+    return path
+
+
+def solve(model, method, ranks):
+    options = ["--checkpoint", "run.ckpt", "--checkpoint-interval", "0", "--method", method]
+    return start(PARLYAP, "solve", model, "-o", "z.h5", *options, ranks=ranks)
+
+
+def await_step(process, step=1):
+    for line in process.stderr:
+        if line.startswith("step") and int(line.split()[1]) >= step:
+            return
+    raise AssertionError("the run ended too soon")
+
+
+def ranks_of(process):
+    children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+    return [int(pid) for pid in children.read_text().split()]
+
+
+def assert_resumes(model, method, ranks):
+    existed = Path("run.ckpt").exists()
+    saved = summary("info run.ckpt")["steps"] if existed else 0
+    log = finish(solve(model, method, ranks)).stderr
+    assert summary("verify", model, "z.h5")["residual"] <= 1e-10
+    if existed:
+        resumed = int(re.search(r"resumed from run.ckpt at step (\d+)", log)[1])
+        assert resumed >= max(saved - 4, 1)  # the last record, of one sweep, may be torn
+
+
+@pytest.mark.parametrize(
+    ("method", "number", "whom"),
+    [("adi", signal.SIGUSR1, "mpirun"), ("rksm", signal.SIGTERM, "one rank")],
+)
+def test_a_signal_stops_the_run_with_a_checkpoint(model, method, number, whom):
+    process = solve(model, method, 2)
+    await_step(process)
+    os.kill(process.pid if whom == "mpirun" else ranks_of(process)[1], number)
+    finish(process, 75)
+    assert Path("run.ckpt").exists() and not Path("z.h5").exists()
+    assert_resumes(model, method, 1)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PARLYAP_KILLS", 3))))
+def test_a_kill_at_any_moment(model, seed):
+    rng = random.Random(seed)
+    method = "rksm" if seed % 4 == 2 else "adi"
+    process = solve(model, method, 2)
+    await_step(process)
+    victims = [*ranks_of(process), process.pid]
+    time.sleep(rng.uniform(0, 1.5))
+    for pid in victims:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    finish(process, None)
+    assert_resumes(model, method, 1 + seed % 3)

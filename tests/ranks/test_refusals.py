@@ -1,0 +1,104 @@
+"""Pencils and arguments that no solve can work with."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import truth
+from support import refused
+
+import parlyap
+
+N = 3000
+LAPLACIAN = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (N, N), format="csr")
+MASS = sp.diags([1.0, 4.0, 1.0], [-1, 0, 1], (N, N), format="csr") / 6
+NEUMANN = LAPLACIAN - sp.diags(LAPLACIAN @ np.ones(N))
+
+
+def beside_stable(block, n=N):
+    return sp.block_diag([np.array(block, dtype=float), sp.diags(-np.geomspace(1, 1e4, n))], "csr")
+
+
+UNSTABLE = {
+    "stiffness": (-LAPLACIAN, MASS, "unstable.*wrong sign"),
+    "one slow mode": (beside_stable([[1e-3]]), None, "unstable.*near 0.001,"),
+    "one fast mode": (beside_stable([[700]]), None, "unstable.*near 700,"),
+    "growing pair": (beside_stable([[0.5, 40], [-40, 0.5]]), None, "unstable.*0.5 ± 40j"),
+    "shifted diffusion": (LAPLACIAN + 2e-6 * MASS, MASS, "unstable.*near 9.04"),
+    "integrator": (beside_stable([[0]]), None, "marginally stable"),
+    "undamped pair": (beside_stable([[0, 3], [-3, 0]]), None, "marginally stable.*± 3j"),
+    "insulated": (NEUMANN, MASS, "marginally stable"),
+    "undamped chain": (sp.diags([-1.0, 1.0], [-1, 1], (N, N)), None, "marginally stable"),
+    "zero": (sp.csr_matrix((5, 5)), None, "marginally stable"),
+    "small": (beside_stable([[0.1]], 3), None, "unstable.*near 0.1,"),
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "rksm"])
+@pytest.mark.parametrize("name", UNSTABLE)
+def test_unstable_pencils(name, method):
+    A, E, message = UNSTABLE[name]
+    seen = []
+    with refused(message):
+        B = 1 + np.random.default_rng(0).standard_normal(A.shape[0])
+        parlyap.solve(
+            parlyap.System(A, B, E=E), method=method, monitor=lambda steps, _: seen.append(steps)
+        )
+    assert max(seen, default=0) <= 300
+
+
+@pytest.mark.parametrize("job", [{"method": "bt"}, {"method": "pork"}, {"method": "irka"}])
+def test_reductions_refuse_an_unstable_system_too(job):
+    with refused("unstable"):
+        parlyap.reduce(
+            parlyap.System(beside_stable([[2]]), np.ones(N + 1), np.ones(N + 1)), order=4, **job
+        )
+
+
+def test_a_shift_that_is_an_eigenvalue():
+    with refused("unstable.*near 2,"):
+        parlyap.solve(parlyap.System(beside_stable([[2]]), np.ones(N + 1)), shifts=[2])
+
+
+@pytest.mark.parametrize("name", ["MNA_1", "bips98_606"])
+def test_published_models_with_singular_e(models, name):
+    system = parlyap.load(models / f"singular/{name}.mat")
+    with refused("E is singular"):
+        parlyap.solve(system)
+
+
+@pytest.mark.parametrize(
+    "E", [-NEUMANN, -NEUMANN * np.pi, sp.block_diag([[[0.1, 0.3], [0.7, 2.1]], MASS[2:, 2:]])]
+)
+def test_singular_e_without_zero_rows(E):
+    with refused("E is singular"):
+        parlyap.solve(parlyap.System(LAPLACIAN, np.ones(N), E=E))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shifts": [1, 0]}, "shift 0 is zero"),
+        ({"shifts": [2j, -2j]}, "purely imaginary"),
+        ({"shifts": [1, -1]}, "both half planes"),
+        ({"shifts": [1 + 1j, 1 + 1j, 1 - 1j]}, "lacks its conjugate: add 1-1j"),
+        ({"shifts": [np.nan]}, "finite numbers"),
+        ({"shifts": "best"}, "one of auto"),
+        ({"shifts": []}, "cannot use the shifts"),
+        ({"inputs": [2]}, "no input 2.*0 to 1"),
+        ({"inputs": [-1]}, "no input -1"),
+        ({"inputs": []}, "empty"),
+        ({"tol": 0}, "positive"),
+        ({"tol": np.nan}, "positive"),
+        ({"max_steps": 0}, "from 1 up"),
+        ({"method": "smith"}, "one of auto, adi, rksm"),
+        ({"groups": 99}, "from 1 to the"),
+        ({"max_memory": "lots"}, "like 500M"),
+        ({"max_memory": "1M"}, "needs about.*raise --max-memory"),
+        ({"gramian": "observability"}, "needs the output matrix C"),
+        ({"W": "adi"}, "needs method='rksm'"),
+        ({"W": np.ones((3, 2)), "method": "rksm"}, "W must have 20 rows"),
+    ],
+)
+def test_arguments(options, message):
+    with refused(message):
+        parlyap.solve(parlyap.System(*truth.random_model(20)[:2]), **options)
