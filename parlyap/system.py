@@ -106,6 +106,11 @@ class System:
         return redundantly(self.comm, _largest_eigenvalue, self.layout.inner(self.B, self.B))
 
     @cached_property
+    def operator_norm(self) -> float:
+        """Collective. ‖A‖∞ ‖E‖∞, which turns rounding errors in P into a residual."""
+        return self.layout.max(self.A.row_sizes()) * self.layout.max(self.E.row_sizes())
+
+    @cached_property
     def row_weights(self) -> Array:
         """Collective. A column of factors that undo the scaling of the equations."""
         return 1 / self.E.row_sizes()[:, None]
@@ -123,7 +128,7 @@ class System:
 
     def _view(self, **changes: Any) -> "System":
         view = copy.copy(self)
-        for cached in ("input_norm", "row_weights"):
+        for cached in ("input_norm", "operator_norm", "row_weights"):
             vars(view).pop(cached, None)
         vars(view).update(changes)
         return view

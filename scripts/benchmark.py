@@ -24,6 +24,7 @@ Record = dict[str, Any]
 
 ROOT = Path(__file__).resolve().parents[1]
 MODELS = Path(os.environ.get("PARLYAP_MODELS", ROOT.parent / "shared" / "models"))
+RAIL = MODELS / "rail" / "rail_79841.mat"
 PYMOR = "pymor==2026.1.1"
 ENVIRONMENT = {**os.environ, "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
 PROBLEMS = {
@@ -37,6 +38,7 @@ PROBLEMS = {
     "springs-0.1": "springs --size 10000 --damping 0.1",
     "convdiff2d-1000": "convdiff2d --size 200 --velocity 1000",
 }
+OUTCOME = "columns | residual | GiB"
 STUDIES = ("large", "reduce", "checkpoint")
 PHASES = ("spectrum", "analysis", "factorization", "solves", "communication")
 
@@ -59,11 +61,7 @@ class Bench:
     def model(self, recipe: str) -> Path:
         path = self.work / f"{recipe.replace(' ', '') or 'rail'}.h5"
         if not path.exists():
-            words = (
-                ["generate", *recipe.split()]
-                if recipe
-                else ["convert", MODELS / "rail/rail_79841.mat"]
-            )
+            words = ["generate", *recipe.split()] if recipe else ["convert", str(RAIL)]
             self.parlyap(2, *words, "-o", path)
         return path
 
@@ -160,10 +158,7 @@ def compare(bench: Bench, names: list[str], python: Path | None) -> None:
         splits.append(" | ".join([name, *(f"{s:.0f}" for s in (*shares, 100 - sum(shares)))]))
         print(speeds[-1], factors[-1], splits[-1], sep="\n", file=sys.stderr, flush=True)
     table("problem | 1 rank, s | 2 ranks, s | gain | pyMOR, s | times as fast", *speeds)
-    table(
-        "problem | factorisations / steps | columns | residual | GiB | pyMOR: columns | residual | GiB",
-        *factors,
-    )
+    table(f"problem | factorisations / steps | {OUTCOME} | pyMOR: {OUTCOME}", *factors)
     table(" | ".join(["% of the time", *PHASES, "rest"]), *splits)
 
 
@@ -174,15 +169,16 @@ def large(bench: Bench) -> None:
         rows.append(
             f"{size**2:,} | `{words}` | {run['seconds']:.3g} | {run['groups']} | {outcome(run)}"
         )
-    table("heat2d, n | command | s | groups | columns | residual | GiB", *rows)
+    table(f"heat2d, n | command | s | groups | {OUTCOME}", *rows)
 
 
 def reduce(bench: Bench) -> None:
     solve, bt = bench.medians(bench.model(""), (2, "solve"), (2, "reduce --order 50"))
+    ratio = bt["seconds"] / solve["seconds"]
     table(
         "rail | s | factorisations | ratio",
         f"`solve` | {solve['seconds']:.3g} | {solve['factorizations']} | 1",
-        f"`reduce --order 50` | {bt['seconds']:.3g} | {bt['factorizations']} | {bt['seconds'] / solve['seconds']:.2f}",
+        f"`reduce --order 50` | {bt['seconds']:.3g} | {bt['factorizations']} | {ratio:.2f}",
     )
 
 
@@ -190,10 +186,11 @@ def checkpoint(bench: Bench) -> None:
     jobs = (2, "solve"), (2, f"solve --checkpoint {bench.work / 'run.ckpt'}")
     plain, saving = bench.medians(bench.model(""), *jobs, key="wall")
     spent = saving["timings"]["checkpoint"]
+    share = spent / (saving["wall"] - spent)
     table(
         "rail | whole command, s | of which checkpoints, s | share",
         f"`solve` | {plain['wall']:.3g} | 0 | 0",
-        f"`solve --checkpoint` | {saving['wall']:.3g} | {spent:.2f} | {spent / (saving['wall'] - spent):.1%}",
+        f"`solve --checkpoint` | {saving['wall']:.3g} | {spent:.2f} | {share:.1%}",
     )
 
 

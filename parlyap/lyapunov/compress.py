@@ -18,12 +18,17 @@ class Compression:
     singular values below 1e-8. V is orthogonal in any case, so the sketch cannot spoil Z Zᵀ.
     """
 
-    def __init__(self, system: System, Z: Columns) -> None:
+    def __init__(self, system: System, Z: Columns, tol: float) -> None:
         """Collective."""
         self._system, self._Z = system, Z
         height = 2 * len(Z) + 64
         small = system.layout.r_factor(Z.local()) if system.n < 2 * height else Z.sketch(height)
-        self._values, self._V = redundantly(system.comm, _singular_vectors, small)
+        # Mixing heavy columns with others adds rounding errors, which may be more than tol allows.
+        exposed = 3 * EPS * system.operator_norm * np.sum(small**2) > tol * system.input_norm
+        split = (
+            _heavy_first if system.comm.bcast(exposed) and len(Z) <= system.n else _singular_vectors
+        )
+        self._values, self._V = redundantly(system.comm, split, small)
         self._losses = self._estimate_losses()
 
     def __call__(self, residual_budget: float, gramian_budget: float) -> Columns:
@@ -41,6 +46,18 @@ class Compression:
         tails = np.cumsum((a[:, :, None] * e[:, None, :])[::-1], axis=0)[::-1]
         tails = (tails + tails.transpose(0, 2, 1)) / (system.input_norm or 1)
         return np.sqrt((tails**2).mean(axis=(1, 2)))
+
+
+def _heavy_first(small: Array) -> tuple[Array, Array]:
+    """The heavy columns as they are, then the singular vectors of the others."""
+    norms = np.linalg.norm(small, axis=0)
+    order = np.argsort(-norms)
+    heavy, light = np.split(
+        order, [min(np.count_nonzero(norms > 0.05 * norms.max()), len(norms) - 1)]
+    )
+    values, V = _singular_vectors(small[:, light])
+    V = sla.block_diag(np.eye(len(heavy)), V)[np.argsort(order)]
+    return np.append(norms[heavy], values), V
 
 
 def _singular_vectors(small: Array) -> tuple[Array, Array]:

@@ -109,16 +109,16 @@ def _checked(
     if not len(Z) or (not settings.compress and len(Z) <= system.n):
         return Z, check(Z)
     with plan.clock("compression"):
-        compress = Compression(system, Z)
+        compress = Compression(system, Z, max(tol, expected))
         slack = max(0.8 * tol - expected, 0.1 * min(expected, tol)) * settings.compress
-        for share in (1, 1e-2, 0):
-            thin = compress(share * slack, share * tol * _gramian_share(system))
-            residual = check(thin)
-            if residual <= tol or expected > tol or not slack:
-                break
-            if share == 1 and check(Z) > tol:  # compression is not to blame
-                break
-    return thin, residual
+        share = tol * _gramian_share(system) * settings.compress
+        thin = compress(slack, share)
+        residual = check(thin)
+        if residual <= tol or expected > tol or (uncompressed := check(Z)) > tol:
+            return thin, residual
+        thin = compress(slack / 100, share / 100)
+        residual = check(thin)
+    return (thin, residual) if residual <= tol or len(Z) > system.n else (Z, uncompressed)
 
 
 def _gramian_share(system: System) -> float:

@@ -1,17 +1,18 @@
 """‖R‖₂ / ‖B Bᵀ‖₂ for ``R = A P Eᵀ + E P Aᵀ + B Bᵀ``, from the factor and the matrices alone."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from parlyap.dense import Array
+from parlyap.dense import EPS, Array
 from parlyap.parallel.agree import redundantly
 from parlyap.parallel.columns import Columns, combine
 from parlyap.parallel.orthogonal import new_directions
+from parlyap.parallel.spectrum import Operator
 from parlyap.system import System
 
 _BLOCK = 3
 _SETTLED = 1.01
+_MAX_STEPS = 12
+_CLOSE = 0.9
 
 
 def exact_residual(system: System, Z: Array) -> float:
@@ -23,16 +24,18 @@ def exact_residual(system: System, Z: Array) -> float:
     return redundantly(system.comm, _norm, small) / (system.input_norm or 1)
 
 
-def residual_times(system: System, gramian: Callable[[Array], Array], X: Array) -> Array:
-    """Collective. R X, where ``gramian`` multiplies by P."""
+def residual_operator(system: System, gramian: Operator) -> Operator:
+    """X ↦ R X, where ``gramian`` multiplies by P."""
     A, E, B = system.A, system.E, system.B
-    PEX, PAX = np.hsplit(gramian(np.concatenate([(E.T @ X).T, (A.T @ X).T]).T), 2)
-    return A @ PEX + E @ PAX + combine(B, system.layout.inner(B, X))
+
+    def times(X: Array) -> Array:
+        PEX, PAX = np.hsplit(gramian(np.concatenate([(E.T @ X).T, (A.T @ X).T]).T), 2)
+        return A @ PEX + E @ PAX + combine(B, system.layout.inner(B, X))
+
+    return times
 
 
-def lanczos_residual(
-    system: System, gramian: Callable[[Array], Array], max_steps: int
-) -> tuple[float, Array]:
+def lanczos_residual(system: System, R: Operator, max_steps: int) -> tuple[float, Array]:
     """Collective. A lower bound that block Lanczos drives up to the norm, and the last R X."""
     layout = system.layout
     basis, images = Columns(layout), Columns(layout)
@@ -42,7 +45,7 @@ def lanczos_residual(
         X = basis.append(new_directions(basis, W))
         if not X.shape[1]:
             break
-        W = images.append(residual_times(system, gramian, X) / (system.input_norm or 1))
+        W = images.append(R(X) / (system.input_norm or 1))
         gram = np.pad(gram, (0, W.shape[1]))
         gram[:, -W.shape[1] :] = images.inner(W)
         previous, estimate = estimate, redundantly(system.comm, _norm, gram) ** 0.5
@@ -53,8 +56,23 @@ def lanczos_residual(
 
 def checked_residual(system: System, Z: Columns, tol: float) -> float:
     """Collective. The estimate, or the exact value where the estimate is too close to call."""
-    estimate, _ = lanczos_residual(system, lambda X: Z @ Z.inner(X), max_steps=12)
-    return exact_residual(system, Z.local()) if 0.85 * tol < estimate <= tol else estimate
+    R = residual_operator(system, lambda X: Z @ Z.inner(X))
+    estimate, _ = lanczos_residual(system, R, _MAX_STEPS)
+    if estimate > _CLOSE * tol:
+        squares = sum(np.sum(system.layout.column_norms(page) ** 2) for page in Z.pages())
+        noise = 30 * EPS * system.operator_norm * squares / system.input_norm
+        if system.comm.bcast(estimate < noise):
+            estimate, _ = lanczos_residual(system, _accurate_operator(system, Z), _MAX_STEPS)
+    return exact_residual(system, Z.local()) if _CLOSE * tol < estimate <= tol else estimate
+
+
+def _accurate_operator(system: System, Z: Columns) -> Operator:
+    """Forms A Z and E Z first, so that they do not magnify the rounding errors of P X."""
+    B, AZ, EZ = system.B, Columns(Z.layout), Columns(Z.layout)
+    for page in Z.pages():
+        AZ.append(system.A @ page)
+        EZ.append(system.E @ page)
+    return lambda X: AZ @ EZ.inner(X) + EZ @ AZ.inner(X) + combine(B, system.layout.inner(B, X))
 
 
 def _norm(upper: Array) -> float:

@@ -12,7 +12,7 @@ from parlyap.dense.sylvester import width
 from parlyap.lyapunov.adi import Adi
 from parlyap.lyapunov.arnoldi import Arnoldi, projected
 from parlyap.lyapunov.iteration import Iteration, Step
-from parlyap.lyapunov.residual import lanczos_residual
+from parlyap.lyapunov.residual import lanczos_residual, residual_operator
 from parlyap.parallel.agree import redundantly
 from parlyap.parallel.columns import Columns
 from parlyap.parallel.orthogonal import new_directions
@@ -38,9 +38,6 @@ class Rksm(Iteration):
         self._solved_order = 0
         self._worst_directions = system.B
         self._restarted = False
-        self._norms = system.layout.max(system.A.row_sizes()) * system.layout.max(
-            system.E.row_sizes()
-        )
 
     def rhs(self, target: float) -> Array:
         return self._arnoldi.continuation
@@ -96,9 +93,8 @@ class Rksm(Iteration):
         self._solved_order = len(V)
         F = redundantly(self.system.comm, _reduced_factor, self._A_q, self._E_q, self._B_q)
         # R has rank 2m, so a few Lanczos steps find its norm, at a cost linear in q.
-        self.residual, directions = lanczos_residual(
-            self.system, lambda X: V @ (F @ (F.T @ V.inner(X))), max_steps=3
-        )
+        R = residual_operator(self.system, lambda X: V @ (F @ (F.T @ V.inner(X))))
+        self.residual, directions = lanczos_residual(self.system, R, max_steps=3)
         if np.isfinite(self.residual):
             self._worst_directions = directions.copy(order="F")
         self.residual = self.steps[-1].residual = min(self.residual, 1e20)
@@ -108,7 +104,7 @@ class Rksm(Iteration):
     def _at_floor(self) -> bool:
         """Whether the residual has stalled at the level of its own rounding errors."""
         best, F = self._best
-        floor = EPS * self._norms * np.sum(F**2) / self.system.input_norm
+        floor = EPS * self.system.operator_norm * np.sum(F**2) / self.system.input_norm
         earlier = min((step.residual for step in self.steps[:-_STALLED_STEPS]), default=np.inf)
         return self.system.comm.bcast(bool(earlier / 2 < best < 10 * floor))
 

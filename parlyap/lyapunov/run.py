@@ -7,7 +7,9 @@ import numpy as np
 
 from parlyap.dense.modes import Modes
 from parlyap.dense.sylvester import width
+from parlyap.lyapunov.adi import Adi
 from parlyap.lyapunov.iteration import Iteration
+from parlyap.lyapunov.refinement import refine
 from parlyap.lyapunov.stability import refuse_if_unstable, suspects, unstable
 from parlyap.parallel.factorization import SingularShift
 from parlyap.shifts import Schedule
@@ -29,7 +31,11 @@ def sweep_together(
 ) -> None:
     """Collective. One sweep of several iterations, on the same factorisations."""
     sides = [(it.rhs(target), it.system.A.transposed) for it in iterations]
-    for iteration, X in zip(iterations, plan.solver.solve(sweep, sides), strict=True):
+    for iteration, (B, _), X in zip(
+        iterations, sides, plan.solver.solve(sweep, sides), strict=True
+    ):
+        if isinstance(iteration, Adi):  # a projection does not care how its basis came about
+            refine(plan.solver, iteration.system, sweep, B, X, target)
         iteration.advance(sweep, X, target)
 
 

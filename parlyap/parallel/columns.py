@@ -57,7 +57,7 @@ class Columns:
 
     def __matmul__(self, M: Array) -> Array:
         product = np.zeros((self.layout.n_local, M.shape[1]), order="F")
-        for columns, page in self._parts():
+        for columns, page in reversed(list(self._parts())):  # the light columns tend to come last
             if product.size and page.size:
                 dgemm(1.0, page, M[columns], beta=1.0, c=product, overwrite_c=True)
         return product

@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.errors import SolverError
-from parlyap.parallel.layout import Layout
-from parlyap.parallel.matrix import create_mat
-from parlyap.parallel.stack import COMPLEX_BUILD, OPTIONS_PREFIX, PETSc, has_package, user_options
+from parlyap.parallel.pencil import Pencil, parts
+from parlyap.parallel.stack import (
+    COMPLEX_BUILD,
+    OPTIONS_PREFIX,
+    PETSc,
+    has_package,
+    temporary_options,
+    user_options,
+)
 
 _SINGULAR = (-6, -10, -40)
 _WORKSPACE_TOO_SMALL = (-8, -9, -11, -12, -14, -15, -17, -20)
@@ -37,17 +42,12 @@ class Estimates:
 
 
 class Factorization:
-    """Factorises σE − A; a later shift of the same kind reuses the analysis and the memory.
+    """Factorises σE − A; a later shift of the same kind reuses the analysis and the memory."""
 
-    ``pencil`` holds this rank's rows of A + iE, which keeps both on one pattern. On a real PETSc
-    a complex shift becomes a real system of order 2n with the two parts interleaved.
-    """
-
-    def __init__(self, layout: Layout, pencil: sp.csr_matrix, paired: bool, cholesky: bool) -> None:
+    def __init__(self, pencil: Pencil, paired: bool, cholesky: bool) -> None:
         self.paired = paired
         self.cholesky = cholesky and not paired
-        self._doubled = paired and not COMPLEX_BUILD
-        self._layout = Layout(layout.comm, layout.offsets * (2 if self._doubled else 1))
+        self._layout = pencil.layout_for(paired)
         self._pencil = pencil
         self._ksp, self._mat = PETSc.KSP(), PETSc.Mat()
         self._mumps: PETSc.Mat | None = None
@@ -58,12 +58,11 @@ class Factorization:
         petsc4py always goes on to factorise, so MUMPS is allowed 1 MB and gives up at once.
         PETSc cannot use the instance after that.
         """
-        self._create(self._shifted(1, 1), prefix=OPTIONS_PREFIX + "analysis_")
+        self._create(self._pencil.shifted(1, 1, self.paired), prefix=OPTIONS_PREFIX + "analysis_")
         mumps = self._mumps
         assert mumps is not None
         try:
-            mumps.setMumpsIcntl(23, 1)
-            code, entries = self._set_up(), mumps.getMumpsInfog(20)
+            code, entries = self._set_up({23: 1}), mumps.getMumpsInfog(20)
             if code < 0 and code not in _SINGULAR and not entries:
                 raise self._failure(code)
             return Estimates(
@@ -78,14 +77,14 @@ class Factorization:
     def factorize(self, shift: complex, a_factor: float = 1.0) -> None:
         """Collective. Factorise ``shift E − a_factor A``, with more workspace if need be."""
         for percentage in _WORKSPACE_PERCENTAGES:
-            shifted = self._shifted(shift, a_factor)
+            shifted = self._pencil.shifted(shift, a_factor, self.paired)
             if self._ksp:
                 shifted.copy(self._mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
                 shifted.destroy()
                 self._ksp.setOperators(self._mat)  # or setUp would keep the old factor
             else:
                 self._create(shifted, OPTIONS_PREFIX)
-            code = self._set_up(percentage)
+            code = self._set_up({14: percentage} if percentage else {})
             if code >= 0:
                 return
             self.destroy()
@@ -95,17 +94,9 @@ class Factorization:
 
     def solve(self, B: Array, transposed: bool) -> Array:
         """Collective. (A − σE)⁻¹ B for a real B; for a complex σ the real, then imaginary parts."""
-        k = B.shape[1]
-        rhs = np.zeros((self._layout.n_local, k), dtype=PETSc.ScalarType, order="F")
-        np.negative(B, out=rhs[:: 2 if self._doubled else 1])
-        X = (self._solve_block if self._mumps else self._solve_columns)(rhs, transposed)
-        if not self.paired:
-            return np.asfortranarray(X.real)
-        parts = np.empty((len(B), 2 * k), order="F")
-        parts[:, :k], parts[:, k:] = (X[::2], X[1::2]) if self._doubled else (X.real, X.imag)
-        if self._doubled and transposed:  # transposing the real form also conjugates
-            parts[:, k:] *= -1
-        return parts
+        solve = self._solve_block if self._mumps else self._solve_columns
+        X = solve(self._pencil.right_hand_side(B, self.paired), transposed)
+        return self._pencil.solution(X, self.paired, transposed)
 
     def destroy(self) -> None:
         """Collective."""
@@ -113,19 +104,6 @@ class Factorization:
             if handle:
                 handle.destroy()
         self._mumps = None
-
-    def _shifted(self, shift: complex, a_factor: float) -> PETSc.Mat:
-        rows = self._pencil
-        values = shift.real * rows.data.imag - a_factor * rows.data.real
-        if self._doubled:
-            imaginary = shift.imag * rows.data.imag
-            blocks = np.stack([values, -imaginary, imaginary, values], axis=1).reshape(-1, 2, 2)
-            shape = (self._layout.n_local, self._layout.n)
-            rows = sp.bsr_matrix((blocks, rows.indices, rows.indptr), shape=shape).tocsr()
-            values = rows.data
-        elif self.paired:
-            values = values + 1j * shift.imag * rows.data.imag
-        return create_mat(self._layout, rows.indptr, rows.indices, values)
 
     def _create(self, mat: PETSc.Mat, prefix: str) -> None:
         self._mat = mat
@@ -147,34 +125,29 @@ class Factorization:
         if pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":
             pc.setFactorSetUpSolverType()
             self._mumps = pc.getFactorMatrix()
-            self._mumps.setMumpsIcntl(1, 0)  # print nothing
-            self._mumps.setMumpsIcntl(7, self._ordering())
-            # The analysis must not depend on the values, which change with the shift.
-            self._mumps.setMumpsIcntl(6, 0)
-            self._mumps.setMumpsIcntl(8, 0 if self.cholesky else 7)
         pc.destroy()
 
     def _ordering(self) -> int:
-        if self._layout.max(np.diff(self._pencil.indptr)) > 10 * self._layout.n**0.5:
+        if self._layout.max(np.diff(self._pencil.rows.indptr)) > 10 * self._layout.n**0.5:
             return 6  # QAMD, which sets dense rows aside
         return 7 if has_package("metis") else 2  # AMF: PORD is much slower for the same fill
 
-    def _set_up(self, workspace_percentage: int | None = None) -> int:
-        """Factorise, and return MUMPS's status."""
-        options, name = PETSc.Options(), OPTIONS_PREFIX + "mat_mumps_icntl_14"
-        asked = user_options().get(name) if workspace_percentage else None
-        if asked:  # the option, which proved too small, would overrule the call below
-            del options[name]
+    def _set_up(self, forced: dict[int, int]) -> int:
+        """Factorise, and return MUMPS's status. The user's options overrule all but ``forced``."""
+        # ICNTL(6) and (8): the analysis must not use the values, which change with the shift.
+        defaults = {1: 0, 6: 0, 7: self._ordering(), 8: 0 if self.cholesky else 7}
+        if self._pencil.block > 1:
+            defaults[15] = -self._pencil.block * parts(self.paired)
+        name = f"{self._ksp.getOptionsPrefix()}mat_mumps_icntl_{{}}".format
+        controls = {name(k): v for k, v in defaults.items() if name(k) not in user_options()}
+        controls |= {name(k): v for k, v in forced.items()}
         try:
-            if self._mumps and workspace_percentage:
-                self._mumps.setMumpsIcntl(14, workspace_percentage)
-            self._ksp.setUp()
+            # PETSc 3.18 forgets controls that are set before the analysis in any other way.
+            with temporary_options(controls if self._mumps else {}):
+                self._ksp.setUp()
         except PETSc.Error as error:
             if not self._mumps or self._mumps.getMumpsInfog(1) >= 0:
                 raise SolverError(f"PETSc could not set up the shifted solver: {error}") from None
-        finally:
-            if asked:
-                options[name] = asked
         if not self._mumps:
             return 0
         code = self._mumps.getMumpsInfog(1)

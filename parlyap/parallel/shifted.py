@@ -1,6 +1,6 @@
 """Solves with A − σE for many shifts: one shift per group at a time, each factorised once."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,7 @@ from parlyap.parallel.clock import Clock
 from parlyap.parallel.factorization import Estimates, Factorization, SingularShift
 from parlyap.parallel.groups import Groups
 from parlyap.parallel.matrix import SparseMatrix
+from parlyap.parallel.pencil import Pencil
 from parlyap.parallel.stack import COMPLEX_BUILD, require_mumps, user_options
 
 _MAX_CANCELLATION = 50.0
@@ -40,6 +41,7 @@ class ShiftedSolver:
         self.symmetric = A.is_symmetric() and E.is_symmetric()
         self.definite = self.symmetric and A.layout.all((E.diagonal() > 0) & (A.diagonal() < 0))
         """Whether σE − A is taken for positive definite; a factorisation may disprove it."""
+        self._pencil: Pencil
         self._split(groups)
 
     def regroup(self, groups: int) -> None:
@@ -54,10 +56,15 @@ class ShiftedSolver:
             return Estimates(
                 flops=1e3 * entries, entries=20 * entries, fronts=0, bytes=12 * entries
             )
-        with self.clock("analysis"), together(self.layout.comm):
-            probe = Factorization(self.groups.layout, self._pencil, False, self.definite)
-            estimates = probe.analyse() if self.groups.index == 0 else None
-        return self.layout.comm.bcast(estimates)
+        return self._analyse(self._pencil)
+
+    def try_blocking(self, is_better: Callable[[Estimates], bool]) -> None:
+        """Eliminate unknowns in blocks from now on, if the estimates for that are accepted."""
+        if self.groups.count == self.layout.comm.size and not user_options():
+            with self.clock("analysis"), together(self.layout.comm):
+                blocked = self._pencil.blocked()
+            if is_better(self._analyse(blocked)):
+                self._pencil = blocked
 
     def size_of(self, shift: complex) -> float:
         """The memory of a factorisation, in real ones."""
@@ -110,6 +117,12 @@ class ShiftedSolver:
         self.clear()
         self.groups.destroy()
 
+    def _analyse(self, pencil: Pencil) -> Estimates:
+        with self.clock("analysis"), together(self.layout.comm):
+            probe = Factorization(pencil, False, self.definite)
+            estimates = probe.analyse() if self.groups.index == 0 else None
+        return self.layout.comm.bcast(estimates)
+
     def _joins(self, shift: complex, sweep: list[complex], max_cancellation: float) -> bool:
         busy = [self.holder[other] for other in sweep if other in self.holder]
         if len(sweep) == self.groups.count or shift in sweep or self.holder.get(shift) in busy:
@@ -121,7 +134,8 @@ class ShiftedSolver:
     def _split(self, groups: int) -> None:
         with self.clock("communication"):
             self.groups = Groups(self.layout, groups)
-            self._pencil = self.groups.spread(sp.csr_matrix(self._A.local + 1j * self._E.local))
+            rows = self.groups.spread(sp.csr_matrix(self._A.local + 1j * self._E.local))
+            self._pencil = Pencil(self.groups.layout, rows)
 
     def _solve(
         self,
@@ -174,7 +188,7 @@ class ShiftedSolver:
             self._drop_spares()
         if fitting:
             return fitting[0]
-        return Factorization(self.groups.layout, self._pencil, paired, self.definite)
+        return Factorization(self._pencil, paired, self.definite)
 
     def _load(self, group: int) -> float:
         return sum(self.size_of(shift) for shift, holder in self.holder.items() if holder == group)

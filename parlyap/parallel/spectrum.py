@@ -11,6 +11,7 @@ from parlyap.errors import InputError
 from parlyap.parallel.factorization import Factorization, SingularShift
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import SparseMatrix
+from parlyap.parallel.pencil import Pencil
 from parlyap.parallel.stack import PETSc, SLEPc
 
 _PREFIX = "parlyap_spectrum_"
@@ -96,7 +97,9 @@ def smallest_magnitude(A: SparseMatrix, E: SparseMatrix, steps: int, definite: b
     krylov.destroy()
     with np.errstate(all="ignore"):
         if definite:
-            return abs((layout.inner(x, A @ x) / layout.inner(x, E @ x)).item())
+            # Unconverged, CG has seen only the first few layers of the mesh.
+            margin = 1 if krylov.converged else 8
+            return abs((layout.inner(x, A @ x) / layout.inner(x, E @ x)).item()) / margin
         before, after = layout.column_norms(np.hstack([b, E @ x]) / E.row_sizes()[:, None])
         return float(before / after)
 
@@ -117,7 +120,9 @@ def _inverse_of_E(E: SparseMatrix, symmetric: bool, stack: ExitStack) -> Operato
         x = krylov.solve(probe, rtol=1e-3 / layout.n**0.5, steps=150)
         if krylov.converged and layout.max(abs(x)) < 1e6:
             return lambda X: krylov.solve(X, rtol=0.03, steps=150)
-    factor = Factorization(layout, sp.csr_matrix(1j * E.local), paired=False, cholesky=False)
+    factor = Factorization(
+        Pencil(layout, sp.csr_matrix(1j * E.local)), paired=False, cholesky=False
+    )
     stack.callback(factor.destroy)
     try:
         factor.factorize(1.0, a_factor=0.0)

@@ -3,6 +3,8 @@
 import glob
 import importlib.util
 import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from parlyap.errors import SolverError
 
@@ -52,6 +54,20 @@ def user_options() -> dict[str, str | None]:
     """The PETSc options under parlyap's prefix."""
     options = PETSc.Options().getAll()
     return {name: value for name, value in options.items() if name.startswith(OPTIONS_PREFIX)}
+
+
+@contextmanager
+def temporary_options(values: Mapping[str, object]) -> Iterator[None]:
+    options, before = PETSc.Options(), user_options()
+    for name, value in values.items():
+        options[name] = value
+    try:
+        yield
+    finally:
+        for name in values:
+            del options[name]
+            if name in before:
+                options[name] = before[name]
 
 
 def set_options(arguments: list[str]) -> None:

@@ -25,13 +25,16 @@ def adaptive(progress: Progress, plan: Plan) -> Schedule:
     solver = plan.solver
     while True:
         solver.keep_only(list(solver.holder)[-_KEPT_PER_GROUP * plan.groups :])
-        arguments = progress.modes(), progress.target, solver.holder, plan.costs, plan.groups
-        batch = redundantly(plan.system.comm, _batch, *arguments)
+        # Looking at the modes costs a few steps, so a long run does it less often.
+        length = max(_SWEEPS_PER_LOOK * plan.groups, min(len(progress.shifts) // 6, 16))
+        costs = plan.costs.after(len(progress.shifts), plan.system, plan.groups)
+        arguments = progress.modes(), progress.target, solver.holder, costs, plan.groups
+        batch = redundantly(plan.system.comm, _batch, *arguments, length)
         yield batch or [complex(np.sqrt(plan.low * plan.high))]
 
 
 def _batch(
-    modes: Modes, target: float, holder: dict[complex, int], costs: Costs, groups: int
+    modes: Modes, target: float, holder: dict[complex, int], costs: Costs, groups: int, length: int
 ) -> list[complex]:
     upper = np.flatnonzero((modes.values.imag >= 0) & (modes.values != 0))
     upper = upper[np.argsort(-modes.weights[upper], kind="stable")[:_MAX_MODES]]
@@ -51,7 +54,7 @@ def _batch(
     owner[: len(holder)] = list(holder.values())
     gains = damping(values, shifts, blur)
     batch: list[complex] = []
-    while deficit.any() and len(batch) < _SWEEPS_PER_LOOK * groups:
+    while deficit.any() and len(batch) < length:
         chosen, repeats = _best_round(shifts, owner, gains, deficit, costs, groups)
         if not chosen:
             break

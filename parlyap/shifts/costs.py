@@ -4,7 +4,7 @@ The constants are those of a present-day core. Only their ratios matter, and not
 run time, so the same input always gets the same plan.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from parlyap.parallel.factorization import Estimates
 from parlyap.parallel.stack import COMPLEX_BUILD
@@ -26,12 +26,18 @@ class Costs:
     def predict(system: System, estimates: Estimates, cholesky: bool, ranks: float) -> "Costs":
         """For a group of so many ranks. MUMPS gains far less than linearly from them."""
         flops, entries, fronts = estimates.flops, estimates.entries, estimates.fronts
-        factor = flops / 35e9 + 14e-9 * entries + 0.8e-6 * fronts + 20e-9 * system.A.nnz
+        factor = flops / 35e9 + 10e-9 * entries + 1.5e-6 * fronts + 20e-9 * system.A.nnz
         traffic = (2 if cholesky else 1) * entries * (0.5e-9 + 0.1e-9 * system.m)
-        solve = traffic + 0.45e-6 * fronts + 60e-9 * system.n * system.m
+        solve = traffic + 0.6e-6 * fronts + 50e-9 * system.n * system.m
         factor, solve = factor / ranks**0.6 + 5e-4, solve / ranks**0.3 + 4e-4
         pair = (2 if cholesky else 1) * (1 if COMPLEX_BUILD else 4)
         return Costs(factor, solve, pair * factor, (1.5 if COMPLEX_BUILD else 2.2) * solve)
+
+    def after(self, steps: int, system: System, groups: int) -> "Costs":
+        """In a long run each further column also makes the final compression dearer."""
+        columns = min(2 * steps * system.m, system.n)
+        extra = groups * system.m * columns * (system.n / system.comm.size + 45 * columns) / 2e10
+        return replace(self, solve=self.solve + extra, pair_solve=self.pair_solve + 2 * extra)
 
 
 @dataclass(frozen=True)

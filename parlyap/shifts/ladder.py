@@ -15,6 +15,7 @@ from parlyap.shifts.costs import Costs
 from parlyap.shifts.plan import Plan
 from parlyap.shifts.wachspress import Cycle, candidates, fastest, spectrum_grid
 
+_RITZ_MARGIN = 1.7  # Ritz values err upwards, and too high an estimate costs most
 _MAX_REPEATS = 64
 _WIDEST_SPECTRUM = 1e18
 
@@ -25,9 +26,10 @@ def ladder(progress: Progress, plan: Plan) -> Schedule:
     rest: list[complex] = []
     while True:
         if progress.shifts:
-            lowest = _lowest(progress.modes(), progress.target)
-            if lowest < low / 1.5 and low > plan.high / _WIDEST_SPECTRUM:
-                low = max(lowest, low / 1e4) / 1.1
+            lowest = _lowest(progress.modes(), progress.target) / _RITZ_MARGIN
+            # After the last stage a small miss is cheaper to mend with the shifts at hand.
+            if lowest < low / (1.2 if rest else 10) and low > plan.high / _WIDEST_SPECTRUM:
+                low = max(lowest, low / 1e4)
         state = progress.shifts, progress.residual, progress.target
         arguments = low, plan.high, rest, *state, plan.costs, plan.groups
         cycle = redundantly(plan.system.comm, _remaining_cycle, *arguments)
@@ -58,6 +60,8 @@ def _remaining_cycle(
     grid = spectrum_grid(low, high)
     left = -damping(grid, np.array(used)).sum(axis=0)
     deficit = np.minimum(left, np.log(residual)) - np.log(target)
+    # Far above the last stage, small shifts would take many steps over the last small deficit.
+    deficit[-grid > min(map(abs, used), default=np.inf)] -= 1
     if deficit.max() < (0.1 if planned else 0.2) * -np.log(target):
         return None
     top = -grid[deficit > 0].min()

@@ -9,6 +9,7 @@ from parlyap.errors import InputError
 from parlyap.notices import Notices, logger
 from parlyap.parallel.agree import redundantly
 from parlyap.parallel.clock import Clock
+from parlyap.parallel.factorization import Estimates
 from parlyap.parallel.resources import format_bytes, limited_blas_threads, memory_per_rank
 from parlyap.parallel.shifted import ShiftedSolver
 from parlyap.parallel.spectrum import outer_ritz_values, smallest_magnitude
@@ -18,6 +19,7 @@ from parlyap.system import System
 
 _MAX_GROUPS = 16  # the shifts of a larger sweep lie too close to be recombined
 _GUESSED_BYTES_PER_ENTRY = 150
+_FEW_FRONTS = 300
 
 
 class Plan:
@@ -70,6 +72,10 @@ class Plan:
             self._report_shortage(options[0], needs[options[0]])
         fastest = min(fitting, key=lambda groups: cycles[groups].seconds)
         self.solver.regroup(fitting[-1] if shifts_known else fastest)
+        if self._estimates.fronts > max(0.15 * self.system.n, _FEW_FRONTS):
+            cycle = cycles[self.groups]
+            columns = len(cycle.shifts) * cycle.repeats * self._width
+            self.solver.try_blocking(lambda estimates: self._adopt(estimates, columns))
         self.make_room(0)
 
     def make_room(self, columns: float) -> bool:
@@ -93,6 +99,15 @@ class Plan:
         readings = self.system.comm.allgather(self.clock.read())
         phases = sorted({phase for reading in readings for phase in reading})
         return {phase: float(np.mean([r.get(phase, 0) for r in readings])) for phase in phases}
+
+    def _adopt(self, estimates: Estimates, columns: int) -> bool:
+        """Take other estimates, if they promise less time and leave memory to spare."""
+        present, before = self._estimates, self.costs
+        self._estimates = estimates
+        faster = self.costs.factor + 8 * self.costs.solve < before.factor + 8 * before.solve
+        if not faster or self._footprint(self.groups).total(2, columns) > self._memory:
+            self._estimates = present
+        return self._estimates is estimates
 
     def _costs(self, groups: int) -> Costs:
         ranks = self.system.comm.size // groups

@@ -9,7 +9,7 @@ from parlyap.dense import Array
 from parlyap.dense.modes import damping
 from parlyap.shifts.costs import Costs
 
-_NEGLIGIBLE_GAIN = 1.07  # more shifts must save this much, since they also take memory
+_NEGLIGIBLE_GAIN = 1.02  # more shifts must save this much
 
 
 @dataclass(frozen=True)

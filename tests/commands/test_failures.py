@@ -60,7 +60,8 @@ def main_after(preparation, *words, **options):
 def test_a_crash_on_one_rank_ends_all(heat):
     fault = (
         "import os, parlyap.lyapunov.adi as adi\n"
-        "if os.environ['OMPI_COMM_WORLD_RANK'] == '1': adi.recombination = lambda _: bytearray(2**60)"
+        "if os.environ['OMPI_COMM_WORLD_RANK'] == '1':\n"
+        "    adi.recombination = lambda _: bytearray(2**60)"
     )
     done = main_after(fault, "solve", heat, "-o", "z.h5", ranks=2, status=1)
     assert "on rank 1: out of memory" in complaint(done)
