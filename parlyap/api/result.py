@@ -71,17 +71,8 @@ class Result:
         write_hdf5(system.comm, Path(path), "result", attributes, datasets)
 
     def _summary(self) -> dict[str, Any]:
-        names = [
-            "converged",
-            "residual",
-            "rank",
-            "steps",
-            "factorizations",
-            "seconds",
-            "method",
-            "obliqueness",
-        ]
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        values = {name: getattr(self, name) for name in _SCALARS.split()}
+        return {name: value for name, value in values.items() if value is not None}
 
     @cached_property
     def _sylvester(self) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import os
 import sys
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TextIO
 
 _BAR_WIDTH = 30
 _SECONDS_BETWEEN_LINES = 30
@@ -48,12 +48,12 @@ class Console(logging.Handler):
         if not self._speaks:
             return
         if self._as_json:
-            print(json.dumps(_plain({**facts, **details})), flush=True)
+            _send(json.dumps(_plain({**facts, **details})) + "\n", sys.stdout)
             return
         width = max(map(len, facts)) + 2
         for name, value in _plain(facts).items():
             text = _text(value).replace("\n", "\n" + " " * width)
-            print(f"{name.replace('_', ' '):<{width}}{text}", flush=True)
+            _send(f"{name.replace('_', ' '):<{width}}{text}\n", sys.stdout)
 
     def erase_bar(self) -> None:
         if self._bar_shown:
@@ -62,7 +62,14 @@ class Console(logging.Handler):
 
     def _write(self, text: str) -> None:
         if self._speaks:
-            print(text, end="", file=sys.stderr, flush=True)
+            _send(text, sys.stderr)
+
+
+def _send(text: str, stream: TextIO) -> None:
+    try:
+        print(text, end="", file=stream, flush=True)
+    except BrokenPipeError:  # a reader that has seen enough, such as head, must not cost the result
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _stderr_is_terminal() -> bool:

@@ -4,7 +4,6 @@ import platform
 from argparse import Namespace
 
 import h5py
-import mpi4py
 import numpy as np
 import scipy
 
@@ -25,7 +24,7 @@ def doctor_command(options: Namespace, console: Console) -> None:
         "python": platform.python_version(),
         "numpy": np.__version__,
         "scipy": scipy.__version__,
-        "mpi": f"{stack.mpi_library()}, mpi4py {mpi4py.__version__}",
+        "mpi": f"{stack.mpi_library()}, mpi4py {stack.mpi4py.__version__}",
         "petsc": ".".join(map(str, stack.PETSc.Sys.getVersion())),
         "slepc": ".".join(map(str, stack.SLEPc.Sys.getVersion())),
         "scalar_type": "complex" if stack.COMPLEX_BUILD else "real",

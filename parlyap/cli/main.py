@@ -1,6 +1,7 @@
 """The entry point: runs a command and turns what goes wrong into a message and an exit status."""
 
 import logging
+import signal
 import sys
 import traceback
 from argparse import Namespace
@@ -39,6 +40,7 @@ def _run(options: Namespace) -> int:
     check_launch(MPI.COMM_WORLD.size, mpi_library())
     from parlyap.cli.commands import COMMANDS
 
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort
     set_options(options.petsc_options)
     console = Console(MPI.COMM_WORLD.rank == 0, options.json)
     logger.addHandler(console)

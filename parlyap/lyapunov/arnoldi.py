@@ -6,7 +6,6 @@ from parlyap.dense import Array
 from parlyap.dense.sylvester import width
 from parlyap.lyapunov.iteration import Step
 from parlyap.parallel.columns import Columns, combine
-from parlyap.parallel.matrix import SparseMatrix
 from parlyap.parallel.orthogonal import new_directions
 from parlyap.system import System
 
@@ -42,8 +41,3 @@ class Arnoldi:
         if step.mix.size:
             self.continuation = self.system.E @ combine(step.block, step.mix)
         return bool(step.mix.size)
-
-
-def projected(W: Columns, M: SparseMatrix, V: Columns) -> Array:
-    """Collective. Wᵀ M V."""
-    return np.hstack([np.zeros((len(W), 0)), *(W.inner(M @ page) for page in V.pages())])

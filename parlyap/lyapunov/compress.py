@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as sla
 
 from parlyap.dense import EPS, Array
+from parlyap.dense.svd import svd
 from parlyap.parallel.agree import redundantly
 from parlyap.parallel.columns import Columns
 from parlyap.system import System
@@ -63,8 +64,5 @@ def _heavy_first(small: Array) -> tuple[Array, Array]:
 def _singular_vectors(small: Array) -> tuple[Array, Array]:
     if len(small) > small.shape[1]:
         small = sla.qr(small, mode="r", check_finite=False)[0][: small.shape[1]]
-    try:
-        _, values, Vt = sla.svd(small, full_matrices=False)
-    except np.linalg.LinAlgError:
-        _, values, Vt = sla.svd(small, full_matrices=False, lapack_driver="gesvd")
+    _, values, Vt = svd(small)
     return values, Vt.T

@@ -33,6 +33,11 @@ class Iteration(ABC):
         self.exhausted = False
         """Whether further steps would add only rounding errors."""
 
+    @property
+    def columns(self) -> int:
+        """How many tall columns it holds in memory."""
+        return len(self.basis)
+
     @abstractmethod
     def rhs(self, target: float) -> Array:
         """The right-hand side of the next sweep."""

@@ -5,7 +5,7 @@ import scipy.linalg as sla
 
 from parlyap.dense import Array
 from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.arnoldi import Arnoldi, projected
+from parlyap.lyapunov.arnoldi import Arnoldi
 from parlyap.parallel.agree import redundantly
 from parlyap.shifts.plan import Plan
 from parlyap.system import System
@@ -30,7 +30,7 @@ def obliqueness(plan: Plan, system: System, shifts: list[complex]) -> float:
     V, A, E = arnoldi.V, system.A, system.E
     image = A @ (V @ np.random.default_rng(0).standard_normal((len(V), inputs)))
     size = system.layout.column_norms(image).max()
-    E_q = projected(V, E, V)
+    E_q = E.projected(V, V)
     for _ in range(2):
         image -= E @ (V @ redundantly(system.comm, _least_squares, E_q, V.inner(image)))
     if system.layout.column_norms(image).max() <= 1e-13 * size:

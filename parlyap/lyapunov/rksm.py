@@ -7,10 +7,10 @@ import numpy as np
 
 from parlyap.dense import EPS, Array
 from parlyap.dense.lyapunov import semidefinite_factor, solve_lyapunov
-from parlyap.dense.modes import NO_MODES, Modes, modes_of
+from parlyap.dense.modes import Modes
 from parlyap.dense.sylvester import width
 from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.arnoldi import Arnoldi, projected
+from parlyap.lyapunov.arnoldi import Arnoldi
 from parlyap.lyapunov.iteration import Iteration, Step
 from parlyap.lyapunov.residual import lanczos_residual, residual_operator
 from parlyap.parallel.agree import redundantly
@@ -29,15 +29,17 @@ class Rksm(Iteration):
         super().__init__(system)
         self._arnoldi = Arnoldi(system)
         self.basis = self._arnoldi.V
-        self._A_q, self._E_q, self._B_q = (
-            np.zeros((0, 0)),
-            np.zeros((0, 0)),
-            np.zeros((0, system.m)),
-        )
+        self._A_q, self._E_q = np.zeros((2, 0, 0))
+        self._B_q = np.zeros((0, system.m))
         self._best = (np.inf, np.zeros((0, 0)))
         self._solved_order = 0
         self._worst_directions = system.B
         self._restarted = False
+        self._adi = Adi(system)
+
+    @property
+    def columns(self) -> int:
+        return 2 * len(self.basis)  # ADI's too, and in the end those of Z
 
     def rhs(self, target: float) -> Array:
         return self._arnoldi.continuation
@@ -73,8 +75,20 @@ class Rksm(Iteration):
         return Columns(self.system.layout, self.basis @ F)
 
     def modes(self) -> Modes:
-        b = self.basis.inner(self._worst_directions)
-        return redundantly(self.system.comm, _modes, self._A_q, self._E_q, b, self.residual)
+        """Those that ADI would have left with the same shifts.
+
+        The projection's own Ritz values mislead where A + Aᵀ is indefinite. ADI's iterates lie in
+        span V, so the projected pencil gives them without further solves.
+        """
+        adi, V = self._adi, self.basis
+        A_q, E_q = self._galerkin_pencil()
+        for step in self.steps[len(adi.steps) :]:
+            arguments = A_q - step.shift * E_q, V.inner(adi.B_perp), width(step.shift)
+            adi.advance([step.shift], V @ redundantly(self.system.comm, _parts, *arguments), -1)
+        return adi.modes()
+
+    def _galerkin_pencil(self) -> tuple[Array, Array]:
+        return self._A_q, self._E_q
 
     def _project(self, v: Array) -> None:
         """Border the projected matrices for the newest columns v of V."""
@@ -124,10 +138,14 @@ class PetrovGalerkin(Rksm):
     def test_space(self) -> Array:
         return self._W[:, : len(self.basis)]
 
+    def _galerkin_pencil(self) -> tuple[Array, Array]:
+        V = self.basis
+        return self.system.A.projected(V, V), self.system.E.projected(V, V)
+
     def _project(self, v: Array) -> None:
         system, V = self.system, self.basis
         W = Columns(system.layout, new_directions(Columns(system.layout), self.test_space()))
-        self._A_q, self._E_q = projected(W, system.A, V), projected(W, system.E, V)
+        self._A_q, self._E_q = system.A.projected(W, V), system.E.projected(W, V)
         self._B_q = W.inner(system.B)
         self._solved_order = 0
 
@@ -137,7 +155,6 @@ class AdiProjection(PetrovGalerkin):
 
     def __init__(self, system: System) -> None:
         super().__init__(system, np.zeros((0, 0)))
-        self._adi = Adi(system)
 
     def rhs(self, target: float) -> Array:
         return np.hstack([self._adi.rhs(target), super().rhs(target)])
@@ -149,10 +166,8 @@ class AdiProjection(PetrovGalerkin):
 
     def test_space(self) -> Array:
         layout = self.system.layout
-        EV, Q = (
-            self.system.E @ self.basis.local(),
-            new_directions(Columns(layout), self._adi.B_perp),
-        )
+        EV = self.system.E @ self.basis.local()
+        Q = new_directions(Columns(layout), self._adi.B_perp)
         return EV if len(self.basis) == layout.n else EV - Q @ layout.inner(Q, EV)
 
 
@@ -165,9 +180,10 @@ def _reduced_factor(A_q: Array, E_q: Array, B_q: Array) -> Array:
     return F if np.isfinite(F).all() else np.zeros((A_q.shape[1], 0))
 
 
-def _modes(A_q: Array, E_q: Array, b: Array, residual: float) -> Modes:
+def _parts(M: Array, b: Array, count: int) -> Array:
+    """The real part of M⁻¹ b, and with a count of 2 also the imaginary part."""
     try:
-        modes = modes_of(np.linalg.solve(E_q, A_q), np.linalg.solve(E_q, b), residual)
-    except (np.linalg.LinAlgError, ValueError):
-        return NO_MODES
-    return modes
+        x = np.linalg.solve(M if count == 2 else M.real, b)
+    except np.linalg.LinAlgError:
+        x = np.zeros_like(b)
+    return np.hstack([x.real, x.imag][:count])

@@ -106,7 +106,7 @@ class Run:
     def _goes_on(self) -> bool:
         if self.residual <= self.target or self.obstacle:
             return False
-        columns = sum(len(it.basis) + 2 * self.plan.groups * it.system.m for it in self.iterations)
+        columns = sum(it.columns + 2 * self.plan.groups * it.system.m for it in self.iterations)
         if not self._open:
             self.obstacle = ROUNDING
         elif not self.residual < _HOPELESS:
@@ -125,13 +125,10 @@ class Run:
         if steps < _PATIENCE:
             return False
         history = np.log([step.residual + 1e-300 for step in self._longest.steps])
-        earlier, later = (
-            history[len(history) // 4 : len(history) // 2].min(),
-            history[len(history) // 2 :].min(),
-        )
-        return bool(
-            (later - np.log(self.target)) * steps / 2 > 10 * _DEFAULT_MAX_STEPS * (earlier - later)
-        )
+        half = len(history) // 2
+        earlier, later = history[half // 2 : half].min(), history[half:].min()
+        rate = (earlier - later) / (steps / 2)
+        return bool(later - np.log(self.target) > 10 * _DEFAULT_MAX_STEPS * rate)
 
     def _watch_stability(self) -> None:
         """ADI amplifies unstable modes and keeps marginal ones, so look when progress fails."""

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parlyap.dense import Array
+from parlyap.parallel.columns import Columns
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc
 
@@ -56,6 +57,10 @@ class SparseMatrix:
             multiply(self._x, self._y)
             Y[:, j] = self._y.array_r.real
         return Y
+
+    def projected(self, W: Columns, V: Columns) -> Array:
+        """Collective. Wᵀ self V."""
+        return np.hstack([np.zeros((len(W), 0)), *(W.inner(self @ page) for page in V.pages())])
 
     def diagonal(self) -> Array:
         start = self.layout.start

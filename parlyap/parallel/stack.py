@@ -21,6 +21,7 @@ def _find_debian_builds() -> None:
 
 
 try:
+    import mpi4py
     from mpi4py import MPI
 
     _find_debian_builds()
@@ -35,7 +36,7 @@ except (ImportError, RuntimeError, ValueError) as error:
 COMPLEX_BUILD = PETSc.ScalarType(0).dtype.kind == "c"
 INDEX_BITS = 8 * PETSc.IntType(0).itemsize
 
-__all__ = ["MPI", "PETSc", "SLEPc"]
+__all__ = ["MPI", "PETSc", "SLEPc", "mpi4py"]
 
 
 def has_package(name: str) -> bool:

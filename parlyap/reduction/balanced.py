@@ -3,12 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg as sla
 
-from parlyap.dense import Array
+from parlyap.dense.svd import svd
 from parlyap.errors import InputError
 from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.arnoldi import projected
 from parlyap.lyapunov.gramian import Settings, gramians
 from parlyap.parallel.agree import redundantly
 from parlyap.reduction import Reduction
@@ -28,8 +26,8 @@ class Balancing:
         sides = [Adi(side, True, plan.solver.definite) for side in (system, system.dual())]
         self._P, self._Q = gramians(plan, sides, replace(settings, compress=False))
         with plan.clock("balancing"):
-            product = projected(self._Q.Z, system.E, self._P.Z)
-            self._U, self.hsv, self._Yt = redundantly(system.comm, _svd, product)
+            product = system.E.projected(self._Q.Z, self._P.Z)
+            self._U, self.hsv, self._Yt = redundantly(system.comm, svd, product)
         self.residual = max(self._P.residual, self._Q.residual)
         self._resolution = max(self.residual, _ROUNDING_LEVEL) * self.hsv.max(initial=0)
         self.rank = int(np.count_nonzero(self.hsv > self._resolution))
@@ -68,12 +66,3 @@ class Balancing:
             f"the error bound rests on approximate Gramians, with residual {self.residual:.1e}"
         )
         return replace(model, hsv=self.hsv, error_bound=float(bounds[r]), obstacle=obstacle)
-
-
-def _svd(M: Array) -> tuple[Array, Array, Array]:
-    if not M.size:
-        return M, np.zeros(0), M
-    try:
-        return sla.svd(M, full_matrices=False)
-    except np.linalg.LinAlgError:
-        return sla.svd(M, full_matrices=False, lapack_driver="gesvd")

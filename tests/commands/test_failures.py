@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from shell import complaint, parlyap, run
+from shell import PARLYAP, complaint, parlyap, run, start
 
 STABLE = {"A": -np.eye(3), "B": np.ones((3, 1))}
 CASES = {
@@ -50,6 +50,14 @@ def test_a_header_that_asks_for_more_than_a_memory_cap_allows(ranks):
 
     done = parlyap("solve . -o z.h5", ranks=ranks, status=2, preexec_fn=cap)
     assert "the memory is 3 GiB" in complaint(done)
+
+
+def test_a_closed_pipe_does_not_cost_the_result(heat):
+    process = start(PARLYAP, "solve", heat, "-o", "z.h5")
+    process.stdout.close()
+    process.stderr.close()
+    assert process.wait(timeout=100) == 0
+    parlyap("verify", heat, "z.h5")
 
 
 def main_after(preparation, *words, **options):

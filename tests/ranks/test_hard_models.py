@@ -66,6 +66,10 @@ def test_a_lightly_damped_model_converges_without_the_dense_solver(models):
     assert_solved(truth.read_mat(models / "slicot/CDplayer.mat"), method="adi")
 
 
+def test_pivot_growth_does_not_cost_the_last_digit(folder):
+    assert_solved(generated(folder, "springs", 1500, damping=0.1), method="adi")
+
+
 def test_highly_non_normal():
     n = 3000
     A = sp.block_diag(

@@ -30,6 +30,12 @@ def test_takes_fewer_steps_than_adi_with_the_same_shifts(name):
     assert rksm.factorizations == adi.factorizations
 
 
+def test_spurious_ritz_values_do_not_mislead_the_shifts():
+    system = generate("springs", 1500)  # A + Aᵀ is indefinite
+    adi, rksm = (parlyap.solve(system, method=method) for method in ("adi", "rksm"))
+    assert rksm.steps < 1.3 * adi.steps
+
+
 def test_the_history_holds_the_true_residual():
     system = generate("convdiff2d", 20)
     result = after_steps(system, [1e3, 1e4], 8, method="rksm")
