@@ -44,8 +44,8 @@ for _ in range(200):
     x_r = np.linalg.solve(np.eye(rom.order) - dt * rom.A, x_r + dt * rom.B[:, 0])
     output_error = max(output_error, abs(C.dot(x) - rom.C[0] @ x_r))
 
-# V lifts the reduced state to the rod; each rank gets its own nodes.
+# V lifts the reduced state to this rank's nodes. The bound covers only y, so this is rougher.
 state_error = system.comm.allreduce(abs(rom.V.local @ x_r - x.array).max(initial=0), op=max)
 PETSc.Sys.Print(f"order {rom.order}, error bound {rom.error_bound:.1e}")
 PETSc.Sys.Print(f"output error {output_error:.1e}, final state error {state_error:.1e}")
-assert output_error < 1e-5 and state_error < 1e-3
+assert output_error < 1e-5 and state_error < 0.02 * x.norm(PETSc.NormType.INFINITY)
