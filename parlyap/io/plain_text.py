@@ -5,7 +5,7 @@ from pathlib import Path
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.io.reading import table
+from parlyap.io.reading import COMMENT, table
 from parlyap.notices import Notices
 
 _NUMBER = r"[-+]?(?:[\d.,]*\d[\d.,]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
@@ -14,7 +14,7 @@ _HAS_NUMBER = re.compile(rf'(?im)^[ \t"]*[-+.]*\d|(?:^|[,;\t])[ "]*{_NUMBER}[ "]
 
 def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
     """Separated by blanks, commas or semicolons. With blanks or semicolons, 1,5 means 1.5."""
-    text = re.sub(r"(?m)^[ \t]*[#%].*$|^[ \t,;]+$", "", text)
+    text = re.sub(r"(?m)^[ \t,;]+$", "", COMMENT.sub("", text))
     first = _HAS_NUMBER.search(text)
     start = text.rfind("\n", 0, first.start() + 1) + 1 if first else 0
     heading, text = text[:start], text[start:]
@@ -36,7 +36,8 @@ def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
         delimiter = ","
         _check_not_one_column(path, text, notices)
     if delimiter and not re.search(rf"(?m)[^{delimiter}\s][ \t]*$", text):
-        text = re.sub(rf"(?m){delimiter}[ \t]*$", "", text)  # every line ends in a separator
+        text = re.sub(rf"(?m){delimiter}[ \t]*$", "", text)
+        notices.add(f"{path}: every line ends in a separator; that empty column was passed over")
     return table(path, text, heading.count("\n") + 1, delimiter)
 
 

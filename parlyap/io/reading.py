@@ -16,6 +16,9 @@ from parlyap.errors import InputError
 from parlyap.notices import Notices
 from parlyap.parallel.resources import format_bytes, process_memory
 
+# A spreadsheet's #N/A or #DIV/0! stands for a number, and its row must not vanish.
+COMMENT = re.compile(r"(?m)^[ \t]*(?!#N/?[AV]\b|#[A-Z/0]+[!?])[#%].*$")
+
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -97,7 +100,7 @@ def table(path: Path, text: str, first_line: int, delimiter: str | None = None) 
     """Rows of numbers, all equally long. Blank lines and comments are passed over."""
     text = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", text) if "d" in text or "D" in text else text
     if "#" in text or "%" in text:  # whole lines only: 1.#INF and 5% are not 1 and 5
-        text = re.sub(r"(?m)^[ \t]*[#%].*$", "", text)
+        text = COMMENT.sub("", text)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -111,6 +111,7 @@ def test_matrix_market_faults(text, message):
         ("1,5\t2\n3\t4\n", [[1.5, 2], [3, 4]], "decimal commas"),
         ("1,0\n0,1\n", [[1, 0], [0, 1]], "two columns"),
         ('u1,u2\n"1.5","2",\n3,4,\n,,\n', [[1.5, 2], [3, 4]], "heading"),
+        ("1.5,2,\n3,4,\n", [[1.5, 2], [3, 4]], "empty column"),
         ("# inputs\n1 2\n\n3 4", [[1, 2], [3, 4]], "line break"),
     ],
 )
@@ -134,6 +135,12 @@ def test_tables_say_how_they_were_read(text, expected, remark):
 def test_ambiguous_tables_are_refused(text):
     with pytest.raises(InputError):
         parsed(text)
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#NAME?"])
+def test_a_spreadsheets_error_is_no_comment(cell):
+    with pytest.raises(InputError, match="line 2.*not a number"):
+        parsed(f"1.5,2\n{cell},4\n5,6\n")
 
 
 @pytest.mark.parametrize("name", SAMPLES)
