@@ -7,7 +7,7 @@ import numpy as np
 
 from parlyap.dense import EPS, Array
 from parlyap.dense.lyapunov import semidefinite_factor, solve_lyapunov
-from parlyap.dense.modes import Modes
+from parlyap.dense.modes import NO_MODES, Modes, modes_of
 from parlyap.dense.sylvester import width
 from parlyap.lyapunov.adi import Adi
 from parlyap.lyapunov.arnoldi import Arnoldi
@@ -20,6 +20,7 @@ from parlyap.system import System
 
 _ALWAYS_SOLVED = 200  # a larger projected equation waits until V has grown by 5%
 _STALLED_STEPS = 12
+_BLOWN_UP = 1e12
 
 
 class Rksm(Iteration):
@@ -83,9 +84,15 @@ class Rksm(Iteration):
         adi, V = self._adi, self.basis
         A_q, E_q = self._galerkin_pencil()
         for step in self.steps[len(adi.steps) :]:
+            if adi.residual > _BLOWN_UP:
+                break
             arguments = A_q - step.shift * E_q, V.inner(adi.B_perp), width(step.shift)
             adi.advance([step.shift], V @ redundantly(self.system.comm, _parts, *arguments), -1)
-        return adi.modes()
+        if adi.residual <= _BLOWN_UP:
+            return adi.modes()
+        # Likely an unstable mode, for which the projection's own Ritz values are the better guide.
+        b = V.inner(self._worst_directions)
+        return redundantly(self.system.comm, _modes, A_q, E_q, b, self.residual)
 
     def _galerkin_pencil(self) -> tuple[Array, Array]:
         return self._A_q, self._E_q
@@ -178,6 +185,13 @@ def _reduced_factor(A_q: Array, E_q: Array, B_q: Array) -> Array:
     except (np.linalg.LinAlgError, ValueError):
         F = np.array(np.nan)
     return F if np.isfinite(F).all() else np.zeros((A_q.shape[1], 0))
+
+
+def _modes(A_q: Array, E_q: Array, b: Array, residual: float) -> Modes:
+    try:
+        return modes_of(np.linalg.solve(E_q, A_q), np.linalg.solve(E_q, b), residual)
+    except (np.linalg.LinAlgError, ValueError):
+        return NO_MODES
 
 
 def _parts(M: Array, b: Array, count: int) -> Array:

@@ -76,13 +76,13 @@ class Run:
             while self._goes_on():
                 for sweep in self.plan.solver.sweeps(next(schedule)):
                     room = (self._max_steps or _DEFAULT_MAX_STEPS) - self.steps
-                    sweep = sweep[: sum(end <= room for end in accumulate(map(width, sweep)))]
-                    if not sweep:
+                    fitting = sum(end <= room for end in accumulate(map(width, sweep)))
+                    if fitting:
+                        sweep_together(self.plan, self._open, sweep[:fitting], self.target)
+                        self._watch_stability()
+                        yield
+                    if fitting < len(sweep) and self.residual > self.target:
                         self.obstacle = STEP_LIMIT
-                        break
-                    sweep_together(self.plan, self._open, sweep, self.target)
-                    self._watch_stability()
-                    yield
                     if not self._goes_on():
                         break
         except SingularShift as failure:
