@@ -18,23 +18,31 @@ _REPEATS = (1, 2, 4, 8, 16)
 _SWEEPS_PER_LOOK = 4
 _KEPT_PER_GROUP = 8
 _MAX_MODES = 200
+_STALL = 0.8
 
 
 def adaptive(progress: Progress, plan: Plan) -> Schedule:
     """Collective."""
-    solver = plan.solver
+    solver, before = plan.solver, np.inf
     while True:
+        stalled, before = progress.residual > _STALL * before, progress.residual
         solver.keep_only(list(solver.holder)[-_KEPT_PER_GROUP * plan.groups :])
         # Looking at the modes costs a few steps, so a long run does it less often.
         length = max(_SWEEPS_PER_LOOK * plan.groups, min(len(progress.shifts) // 6, 16))
         costs = plan.costs.after(len(progress.shifts), plan.system, plan.groups)
         arguments = progress.modes(), progress.target, solver.holder, costs, plan.groups
-        batch = redundantly(plan.system.comm, _batch, *arguments, length)
+        batch = redundantly(plan.system.comm, _batch, *arguments, length, stalled)
         yield batch or [complex(np.sqrt(plan.low * plan.high))]
 
 
 def _batch(
-    modes: Modes, target: float, holder: dict[complex, int], costs: Costs, groups: int, length: int
+    modes: Modes,
+    target: float,
+    holder: dict[complex, int],
+    costs: Costs,
+    groups: int,
+    length: int,
+    stalled: bool,
 ) -> list[complex]:
     upper = np.flatnonzero((modes.values.imag >= 0) & (modes.values != 0))
     upper = upper[np.argsort(-modes.weights[upper], kind="stable")[:_MAX_MODES]]
@@ -44,7 +52,10 @@ def _batch(
     values.real = np.minimum(values.real, -1e-12 * abs(values))
     # An unconverged Ritz value stands for the spectrum up to its neighbours.
     gaps = abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
-    blur = np.minimum.reduce([modes.errors[upper], 0.5 * gaps.min(axis=1), 0.2 * abs(values)])
+    reach = np.minimum(0.5 * gaps.min(axis=1), 0.2 * abs(values))
+    blur = np.minimum(modes.errors[upper], reach)
+    if stalled:  # aim as sharply as if the pencil were normal; a miss still improves the Ritz value
+        blur *= blur / np.maximum(reach, 1e-300)
     weights = modes.weights[upper]
     floor = min(target / 8, weights.max() / 8) or 1e-300
     deficit = np.log(np.maximum(weights / floor, 1))
