@@ -7,3 +7,9 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 EPS = 2.0**-52
+
+
+def kron(X: Array, Y: Array) -> Array:
+    """For the tiny matrices of each step, on which ``numpy.kron`` takes ten times as long."""
+    shape = (X.shape[0] * Y.shape[0], X.shape[1] * Y.shape[1])
+    return (X[:, None, :, None] * Y[:, None, :]).reshape(shape)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from parlyap.dense import Array
+from parlyap.dense import Array, kron
 
 
 def width(shift: complex) -> int:
@@ -36,12 +36,12 @@ def sylvester_data(shifts: Sequence[complex], directions: Sequence[Array]) -> tu
     in the paper that is the identity.
     """
     steps = [(*step_matrices(shift), U) for shift, U in zip(shifts, directions, strict=True)]
-    L = np.hstack([np.kron(l, U) for _, l, U in steps])
+    L = np.hstack([kron(l, U) for _, l, U in steps])
     S = np.triu(L.T @ L)
     start = 0
     for s, _, U in steps:
         stop = start + len(s) * U.shape[1]
-        S[start:stop, start:stop] = np.kron(s, np.eye(U.shape[1]))
+        S[start:stop, start:stop] = kron(s, np.eye(U.shape[1]))
         start = stop
     return S, L
 

@@ -5,7 +5,7 @@ Zᵢ = αᵢ (A − σᵢE)⁻¹ B⊥        B⊥ ← B⊥ + αᵢ E Zᵢ       
 
 import numpy as np
 
-from parlyap.dense import Array
+from parlyap.dense import Array, kron
 from parlyap.dense.modes import Modes
 from parlyap.dense.sylvester import recombination, step_matrices, width
 from parlyap.lyapunov.adi_analysis import open_directions, residual_modes
@@ -34,7 +34,7 @@ class Adi(Iteration):
 
     def advance(self, sweep: list[complex], X: Array, target: float) -> None:
         k = self.U.shape[1]
-        Z = combine(X, np.kron(recombination(sweep), np.eye(k)))
+        Z = combine(X, kron(recombination(sweep), np.eye(k)))
         for shift in sweep:
             Z_i, Z = np.hsplit(Z, [width(shift) * k])
             self.restore(Step(shift, Z_i, self.U, np.nan))

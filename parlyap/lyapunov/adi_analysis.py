@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parlyap.dense import Array
+from parlyap.dense import Array, kron
 from parlyap.dense.modes import NO_MODES, Modes, modes_of, orthonormalizer
 from parlyap.dense.sylvester import sylvester_data, width
 from parlyap.lyapunov.iteration import Step
@@ -35,14 +35,19 @@ def residual_modes(
         return NO_MODES
     u, count = redundantly(system.comm, _window, steps, gram, definite)
     window, k = steps[-count:], u.shape[1]
-    blocks = [combine(s.block, np.kron(np.eye(width(s.shift)), s.mix.T @ u)) for s in window]
-    Z = np.concatenate([block.T for block in blocks]).T
-    Y = np.concatenate([(system.E @ Z).T, combine(B_perp, u).T]).T
-    if definite:
-        products = system.layout.inner(Z, Y)
-    else:
+    q = k * sum(width(step.shift) for step in window)
+    # Filled in place: fresh memory costs more here than the arithmetic.
+    Z, Y = (np.empty((len(B_perp), size), order="F") for size in (q * definite, q + k))
+    Y[:, q:], start = combine(B_perp, u), 0
+    for step in window:
+        block = combine(step.block, kron(np.eye(width(step.shift)), step.mix.T @ u))
+        columns = slice(start, start := start + block.shape[1])
+        Y[:, columns] = system.E @ block
+        if definite:
+            Z[:, columns] = block
+    if not definite:
         Y *= system.row_weights
-        products = system.layout.inner(Y, Y)
+    products = system.layout.inner(Z if definite else Y, Y)
     S, L = sylvester_data([step.shift for step in window], [np.eye(k)] * count)
     return redundantly(system.comm, _project, products, S, L, steps[-1].residual)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parlyap.dense import EPS, Array
+from parlyap.dense import EPS, Array, kron
 from parlyap.dense.sylvester import width
 from parlyap.parallel.shifted import ShiftedSolver
 from parlyap.system import System
@@ -31,8 +31,7 @@ def refine(
         sigma = np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
         EX = system.E @ X[:, columns]
         defect: Array = (
-            EX @ np.kron(sigma[: width(shift), : width(shift)], np.eye(k))
-            - system.A @ X[:, columns]
+            EX @ kron(sigma[: width(shift), : width(shift)], np.eye(k)) - system.A @ X[:, columns]
         )
         defect[:, :k] += B
         error = 4 * shift.real * layout.column_norms(defect) @ layout.column_norms(EX)

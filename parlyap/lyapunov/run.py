@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from parlyap.dense.modes import Modes
+from parlyap.dense.modes import NO_MODES, Modes
 from parlyap.dense.sylvester import width
 from parlyap.lyapunov.adi import Adi
 from parlyap.lyapunov.iteration import Iteration
@@ -52,6 +52,7 @@ class Run:
         """Why the run cannot go on, if so."""
         self._max_steps = max_steps
         self._last_look = (self.steps, self.residual)
+        self._modes: tuple[object, Modes] = (None, NO_MODES)
 
     @property
     def shifts(self) -> list[complex]:
@@ -67,8 +68,11 @@ class Run:
 
     def modes(self) -> Modes:
         """Collective."""
-        with self.plan.clock("spectrum"):
-            return Modes.joined([it.modes() for it in self._open or self.iterations])
+        if self._modes[0] != (state := (self.steps, self.target)):
+            with self.plan.clock("spectrum"):
+                modes = Modes.joined([it.modes() for it in self._open or self.iterations])
+            self._modes = (state, modes)
+        return self._modes[1]
 
     def sweeps(self, schedule: Schedule) -> Iterator[None]:
         """Collective. Yields after each sweep, so that callers can watch. May be called again."""

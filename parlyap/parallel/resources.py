@@ -5,7 +5,7 @@ import re
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 
@@ -22,20 +22,26 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def blas_threads() -> int:
     """This rank's share of its cores, or the number asked for in the environment if less."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = _cores()
     current = min((library["num_threads"] for library in _blas().info()), default=1)
     neighbours = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", MPI.COMM_WORLD.size))
     bound = cores != os.cpu_count()
     if bound and any(name in os.environ for name in _THREAD_VARIABLES):
         neighbours = 1  # a hybrid job: the launcher gave this rank cores of its own
-    return max(1, min(current, (cores or 1) // neighbours))
+    return max(1, min(current, cores // neighbours))
 
 
 @contextmanager
 def limited_blas_threads() -> Iterator[None]:
-    with _blas().limit(limits=blas_threads()):
+    # A rank bound to one core starts with one thread, and finding the libraries takes a while.
+    single = _cores() == 1 and not any(name in os.environ for name in _THREAD_VARIABLES)
+    with nullcontext() if single else _blas().limit(limits=blas_threads()):
         yield
 
 

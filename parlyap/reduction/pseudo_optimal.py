@@ -11,7 +11,7 @@ from itertools import count, groupby
 import numpy as np
 import scipy.linalg as sla
 
-from parlyap.dense import Array
+from parlyap.dense import Array, kron
 from parlyap.dense.sylvester import (
     recombination,
     step_matrices,
@@ -162,5 +162,5 @@ class _SmallAdi:
             CX = self._C @ X
             U = np.linalg.svd(np.vstack([CX.real, CX.imag]))[2][:most_inputs].T
         parts = np.hstack([X.real @ U, X.imag @ U][: width(shift)])
-        Z = parts @ np.kron(recombination([shift]), np.eye(U.shape[1]))
+        Z = parts @ kron(recombination([shift]), np.eye(U.shape[1]))
         return _SmallStep(shift, U, Z, self._C @ Z)

@@ -28,7 +28,7 @@ def adaptive(progress: Progress, plan: Plan) -> Schedule:
         stalled, before = progress.residual > _STALL * before, progress.residual
         solver.keep_only(list(solver.holder)[-_KEPT_PER_GROUP * plan.groups :])
         # Looking at the modes costs a few steps, so a long run does it less often.
-        length = max(_SWEEPS_PER_LOOK * plan.groups, min(len(progress.shifts) // 6, 16))
+        length = max(_SWEEPS_PER_LOOK * plan.groups, min(len(progress.shifts) // 3, 24))
         costs = plan.costs.after(len(progress.shifts), plan.system, plan.groups)
         arguments = progress.modes(), progress.target, solver.holder, costs, plan.groups
         batch = redundantly(plan.system.comm, _batch, *arguments, length, stalled)
@@ -107,7 +107,7 @@ def _best_round(
                 apart = abs(shifts - shifts[index]) > 0.2 * abs(shifts + shifts[index].conj())
                 open_ = open_[(apart & ~(held & (owner == owner[index])))[open_]]
             seconds = setup[chosen].max() + repeats * step[chosen].max()
-            rate = (deficit @ deficit - left @ left) / seconds
+            rate = (np.linalg.norm(deficit) - np.linalg.norm(left)) / seconds
             if rate > best[0]:
                 best = (rate, chosen, repeats)
     return best[1:]
