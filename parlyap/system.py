@@ -118,7 +118,7 @@ class System:
     def fingerprint(self) -> str:
         """Collective. A hash of A, E and B that does not depend on the number of ranks."""
         total = int(self.A.transposed)
-        for salt, rows in enumerate((self.A.local, self.E.local, self.B)):
+        for salt, rows in enumerate((self.A.local(), self.E.local(), self.B)):
             entries = sp.coo_matrix(rows)
             keys = self.layout.hashes(1, seed=salt)[entries.row, 0] + entries.col.astype(np.uint64)
             total += self.comm.allreduce(

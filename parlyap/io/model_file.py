@@ -22,7 +22,7 @@ def write_model(system: System, path: Path) -> None:
 
 
 def _csr(name: str, matrix: SparseMatrix) -> dict[str, Any]:
-    comm, rows = matrix.layout.comm, matrix.local
+    comm, rows = matrix.layout.comm, matrix.local()
     entries = Layout.from_local(comm, rows.nnz)
     indptr = rows.indptr[int(comm.rank > 0) :].astype(np.int64) + entries.start
     return {

@@ -10,6 +10,7 @@ from parlyap.parallel.columns import Columns
 from parlyap.system import System
 
 _PROBES = 10
+_WIDE = 400
 
 
 class Compression:
@@ -19,16 +20,18 @@ class Compression:
     singular values below 1e-8. V is orthogonal in any case, so the sketch cannot spoil Z Zᵀ.
     """
 
-    def __init__(self, system: System, Z: Columns, tol: float) -> None:
-        """Collective."""
+    def __init__(self, system: System, Z: Columns, tol: float, resolution: float) -> None:
+        """Collective. ``resolution`` is the smallest relative part of P that matters."""
         self._system, self._Z = system, Z
         height = 2 * len(Z) + 64
         small = system.layout.r_factor(Z.local()) if system.n < 2 * height else Z.sketch(height)
         # Mixing heavy columns with others adds rounding errors, which may be more than tol allows.
-        exposed = 3 * EPS * system.operator_norm * np.sum(small**2) > tol * system.input_norm
-        split = (
-            _heavy_first if system.comm.bcast(exposed) and len(Z) <= system.n else _singular_vectors
-        )
+        exposure = system.comm.bcast(EPS * system.operator_norm * np.sum(small**2))
+        allowed, split = tol * system.input_norm, _singular_vectors
+        if 3 * exposure > allowed and len(Z) <= system.n:
+            split = _heavy_first
+        elif 30 * exposure < allowed and min(small.shape) > _WIDE and resolution > 100 * EPS:
+            split = _eigenvectors
         self._values, self._V = redundantly(system.comm, split, small)
         self._losses = self._estimate_losses()
 
@@ -59,6 +62,15 @@ def _heavy_first(small: Array) -> tuple[Array, Array]:
     values, V = _singular_vectors(small[:, light])
     V = sla.block_diag(np.eye(len(heavy)), V)[np.argsort(order)]
     return np.append(norms[heavy], values), V
+
+
+def _eigenvectors(small: Array) -> tuple[Array, Array]:
+    """From the Gram matrix: several times as fast, but blind below EPS of the largest square."""
+    wide = len(small) < small.shape[1]
+    squares, vectors = np.linalg.eigh(small @ small.T if wide else small.T @ small)
+    keep = np.flatnonzero(squares > EPS * squares[-1])[::-1]
+    values, vectors = np.sqrt(squares[keep]), vectors[:, keep]
+    return values, small.T @ (vectors / values) if wide else vectors
 
 
 def _singular_vectors(small: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from parlyap.lyapunov.iteration import Iteration
 from parlyap.lyapunov.residual import checked_residual
 from parlyap.lyapunov.run import MEMORY, ROUNDING, STEP_LIMIT, Run
 from parlyap.parallel.columns import Columns
+from parlyap.parallel.resources import return_free_memory
 from parlyap.shifts.plan import Plan
 from parlyap.shifts.strategies import schedule
 from parlyap.system import System
@@ -69,8 +70,11 @@ def gramians(plan: Plan, iterations: Sequence[Iteration], settings: Settings) ->
                 return _dense(plan, iterations, settings)
         if may_go_dense and run.obstacle not in ("", MEMORY, STEP_LIMIT):
             return _dense(plan, iterations, settings)
-        if plan.solver.capacity < len(plan.solver.holder) + 4:  # compression needs room too
-            plan.solver.clear()
+        tight = plan.is_tight
+        if tight or (settings.shifts == "auto" and not plan.solver.keep_all):
+            plan.solver.clear()  # compression takes over their memory
+        if tight:
+            return_free_memory()
         factors = [
             _checked(plan, it.system, it.factor(), it.residual, settings) for it in iterations
         ]
@@ -109,9 +113,9 @@ def _checked(
     if not len(Z) or (not settings.compress and len(Z) <= system.n):
         return Z, check(Z)
     with plan.clock("compression"):
-        compress = Compression(system, Z, max(tol, expected))
         slack = max(0.8 * tol - expected, 0.1 * min(expected, tol)) * settings.compress
         share = tol * _gramian_share(system) * settings.compress
+        compress = Compression(system, Z, max(tol, expected), share)
         thin = compress(slack, share)
         residual = check(thin)
         if residual <= tol or expected > tol or (uncompressed := check(Z)) > tol:

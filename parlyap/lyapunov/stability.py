@@ -39,7 +39,7 @@ def unstable(plan: Plan, value: complex, marginal: bool) -> InputError:
     cure = "Stabilise the model, or split off that part"
     if marginal:
         cure = "Add damping or boundary conditions, or shift A to A − εE"
-    elif system.layout.all(system.A.diagonal() * system.E.diagonal() > 0):
+    elif system.layout.all(system.A.diagonal * system.E.diagonal > 0):
         cure = "A looks like a stiffness matrix with the wrong sign: for E x' + K x = B u, A is −K"
     kind = "only marginally stable" if marginal else "unstable"
     return InputError(

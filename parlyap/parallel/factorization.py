@@ -77,10 +77,8 @@ class Factorization:
     def factorize(self, shift: complex, a_factor: float = 1.0) -> None:
         """Collective. Factorise ``shift E − a_factor A``, with more workspace if need be."""
         for percentage in _WORKSPACE_PERCENTAGES:
-            shifted = self._pencil.shifted(shift, a_factor, self.paired)
+            shifted = self._pencil.shifted(shift, a_factor, self.paired, self._mat)
             if self._ksp:
-                shifted.copy(self._mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                shifted.destroy()
                 self._ksp.setOperators(self._mat)  # or setUp would keep the old factor
             else:
                 self._create(shifted, OPTIONS_PREFIX)

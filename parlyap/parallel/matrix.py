@@ -1,7 +1,6 @@
 """A square sparse matrix as a distributed PETSc Mat."""
 
 import copy
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,13 +13,19 @@ from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc
 _SYMMETRY_TOLERANCE = 2e-14
 
 
-def create_mat(layout: Layout, indptr: Array, indices: Array, values: Array) -> PETSc.Mat:
-    """Collective. An AIJ matrix from this rank's rows in CSR form."""
+def create_mat(
+    layout: Layout, indptr: Array, indices: Array, values: Array, reuse: PETSc.Mat | None = None
+) -> PETSc.Mat:
+    """Collective. An AIJ matrix from this rank's rows in CSR form; ``reuse`` has their pattern."""
     csr = (
         indptr.astype(PETSc.IntType, copy=False),
         indices.astype(PETSc.IntType, copy=False),
         values.astype(PETSc.ScalarType, copy=False),
     )
+    if reuse:
+        reuse.setValuesCSR(*csr)
+        reuse.assemble()
+        return reuse
     sizes = (layout.n_local, layout.n)
     mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
     mat.setOptionsPrefix(OPTIONS_PREFIX)
@@ -28,16 +33,23 @@ def create_mat(layout: Layout, indptr: Array, indices: Array, values: Array) -> 
 
 
 class SparseMatrix:
-    """Multiplies tall blocks with ``@``. ``local`` keeps this rank's rows, untransposed."""
+    """Multiplies tall blocks with ``@``."""
 
     def __init__(self, layout: Layout, local: sp.csr_matrix) -> None:
         """Collective."""
         self.layout = layout
-        self.local = local
         self.transposed = False
         self.mat = create_mat(layout, local.indptr, local.indices, local.data)
         self.nnz = int(layout.comm.allreduce(local.nnz))
         self._x, self._y = self.mat.createVecs()
+        self.diagonal = local.diagonal(layout.start) if layout.n_local else np.zeros(0)
+        self._row_sums = abs(local) @ np.ones(layout.n)
+
+    def local(self) -> sp.csr_matrix:
+        """A copy of this rank's rows, untransposed."""
+        indptr, indices, values = self.mat.getValuesCSR()
+        csr = (np.ascontiguousarray(values.real), indices, indptr)
+        return sp.csr_matrix(csr, shape=(self.layout.n_local, self.layout.n))
 
     @property
     def T(self) -> "SparseMatrix":
@@ -62,14 +74,6 @@ class SparseMatrix:
         """Collective. Wᵀ self V."""
         return np.hstack([np.zeros((len(W), 0)), *(W.inner(self @ page) for page in V.pages())])
 
-    def diagonal(self) -> Array:
-        start = self.layout.start
-        return self.local.diagonal(start) if self.layout.n_local else np.zeros(0)
-
-    @cached_property
-    def _row_sums(self) -> Array:
-        return abs(self.local) @ np.ones(self.layout.n)
-
     def row_sizes(self) -> Array:
         """Collective. The sum of magnitudes in each row."""
         if not self.transposed:
@@ -78,7 +82,7 @@ class SparseMatrix:
 
     def magnitudes_times(self, X: Array) -> Array:
         """Collective. |self| X."""
-        magnitudes = SparseMatrix(self.layout, abs(self.local))
+        magnitudes = SparseMatrix(self.layout, abs(self.local()))
         magnitudes.transposed = self.transposed
         product = magnitudes @ X
         magnitudes.destroy()
@@ -92,7 +96,7 @@ class SparseMatrix:
 
     def dense(self) -> Array:
         """Collective. The whole matrix on every rank; for small ones only."""
-        whole = self.layout.gather(self.local.toarray())
+        whole = self.layout.gather(self.local().toarray())
         return whole.T if self.transposed else whole
 
     def destroy(self) -> None:

@@ -56,10 +56,12 @@ class Pencil:
     def layout_for(self, paired: bool) -> Layout:
         return Layout(self.layout.comm, self.layout.offsets * parts(paired))
 
-    def shifted(self, shift: complex, a_factor: float, paired: bool) -> PETSc.Mat:
+    def shifted(
+        self, shift: complex, a_factor: float, paired: bool, reuse: PETSc.Mat | None = None
+    ) -> PETSc.Mat:
         """Collective. ``shift E − a_factor A``."""
         rows, layout = self.rows, self.layout_for(paired)
-        values = shift.real * rows.data.imag - a_factor * rows.data.real
+        values = rows.data.view(float).reshape(-1, 2) @ [-a_factor, shift.real]
         if parts(paired) == 2:
             imaginary = shift.imag * rows.data.imag
             blocks = np.stack([values, -imaginary, imaginary, values], axis=1).reshape(-1, 2, 2)
@@ -68,7 +70,7 @@ class Pencil:
             values = rows.data
         elif paired:
             values = values + 1j * shift.imag * rows.data.imag
-        return create_mat(layout, rows.indptr, rows.indices, values)
+        return create_mat(layout, rows.indptr, rows.indices, values, reuse)
 
     def right_hand_side(self, B: Array, paired: bool) -> Array:
         """−B, as the shifted matrix numbers its rows."""

@@ -1,11 +1,12 @@
 """The cores and the memory that a run may use."""
 
+import ctypes
 import os
 import re
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 
@@ -77,6 +78,12 @@ def memory_per_rank(comm: MPI.Comm, max_memory: str | float | None) -> int:
     name = MPI.Get_processor_name()
     neighbours = max(comm.allgather(name).count(name), _number("OMPI_COMM_WORLD_LOCAL_SIZE"))
     return int(comm.allreduce(process_memory(neighbours), op=MPI.MIN))
+
+
+def return_free_memory() -> None:
+    """Some libraries under MPI and PETSc tell glibc to keep all that is freed."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def peak_memory(comm: MPI.Comm) -> int:

@@ -39,7 +39,7 @@ class ShiftedSolver:
         self._spare: list[Factorization] = []
         self._A, self._E = A, E
         self.symmetric = A.is_symmetric() and E.is_symmetric()
-        self.definite = self.symmetric and A.layout.all((E.diagonal() > 0) & (A.diagonal() < 0))
+        self.definite = self.symmetric and A.layout.all((E.diagonal > 0) & (A.diagonal < 0))
         """Whether σE − A is taken for positive definite; a factorisation may disprove it."""
         self._pencil: Pencil
         self._split(groups)
@@ -134,7 +134,7 @@ class ShiftedSolver:
     def _split(self, groups: int) -> None:
         with self.clock("communication"):
             self.groups = Groups(self.layout, groups)
-            rows = self.groups.spread(sp.csr_matrix(self._A.local + 1j * self._E.local))
+            rows = self.groups.spread(sp.csr_matrix(self._A.local() + 1j * self._E.local()))
             self._pencil = Pencil(self.groups.layout, rows)
 
     def _solve(

@@ -97,16 +97,19 @@ def smallest_magnitude(A: SparseMatrix, E: SparseMatrix, steps: int, definite: b
     krylov.destroy()
     with np.errstate(all="ignore"):
         if definite:
-            # Unconverged, CG has seen only the first few layers of the mesh.
-            margin = 1 if krylov.converged else 8
-            return abs((layout.inner(x, A @ x) / layout.inner(x, E @ x)).item()) / margin
+            # Unconverged, CG has bent x only in the mesh's first layers. The less it has turned
+            # from the constant start, the thinner they are and the larger the Rayleigh quotient.
+            energy, mass, overlap = layout.inner(x, np.hstack([A @ x, E @ x, b]))[0]
+            sine_squared = abs(1 - overlap**2 / mass / layout.sum(b.sum(axis=0))[0])
+            margin = 1 if krylov.converged else np.clip(0.3 / sine_squared, 8, 50)
+            return float(abs(energy / mass) / margin)
         before, after = layout.column_norms(np.hstack([b, E @ x]) / E.row_sizes()[:, None])
         return float(before / after)
 
 
 def _inverse_of_E(E: SparseMatrix, symmetric: bool, stack: ExitStack) -> Operator:
     """By division, by iteration for a mass matrix, and by MUMPS otherwise."""
-    layout, diagonal, sizes = E.layout, E.diagonal(), E.row_sizes()
+    layout, diagonal, sizes = E.layout, E.diagonal, E.row_sizes()
     empty = layout.comm.allreduce(int(np.count_nonzero(sizes == 0)))
     if empty:
         raise _singular(f"{empty} of its rows are zero")
@@ -121,7 +124,7 @@ def _inverse_of_E(E: SparseMatrix, symmetric: bool, stack: ExitStack) -> Operato
         if krylov.converged and layout.max(abs(x)) < 1e6:
             return lambda X: krylov.solve(X, rtol=0.03, steps=150)
     factor = Factorization(
-        Pencil(layout, sp.csr_matrix(1j * E.local)), paired=False, cholesky=False
+        Pencil(layout, sp.csr_matrix(1j * E.local())), paired=False, cholesky=False
     )
     stack.callback(factor.destroy)
     try:

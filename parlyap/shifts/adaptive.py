@@ -25,6 +25,7 @@ def adaptive(progress: Progress, plan: Plan) -> Schedule:
     """Collective."""
     solver, before = plan.solver, np.inf
     while True:
+        first = before == np.inf
         stalled, before = progress.residual > _STALL * before, progress.residual
         solver.keep_only(list(solver.holder)[-_KEPT_PER_GROUP * plan.groups :])
         # Looking at the modes costs a few steps, so a long run does it less often.
@@ -32,6 +33,8 @@ def adaptive(progress: Progress, plan: Plan) -> Schedule:
         costs = plan.costs.after(len(progress.shifts), plan.system, plan.groups)
         arguments = progress.modes(), progress.target, solver.holder, costs, plan.groups
         batch = redundantly(plan.system.comm, _batch, *arguments, length, stalled)
+        if first:  # new shifts take over the analysis and the memory of the opening ones
+            solver.keep_only(batch)
         yield batch or [complex(np.sqrt(plan.low * plan.high))]
 
 

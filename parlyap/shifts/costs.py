@@ -11,6 +11,7 @@ from parlyap.parallel.stack import COMPLEX_BUILD
 from parlyap.system import System
 
 _INTERPRETER_BYTES = 110 * 2**20
+_WITH_COPY = 1.7
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,9 @@ class Costs:
         factor, solve = factor / ranks**0.6 + 5e-4, solve / ranks**0.3 + 4e-4
         pair = (2 if cholesky else 1) * (1 if COMPLEX_BUILD else 4)
         return Costs(factor, solve, pair * factor, (1.5 if COMPLEX_BUILD else 2.2) * solve)
+
+    def with_steps_dearer(self, factor: float) -> "Costs":
+        return replace(self, solve=factor * self.solve, pair_solve=factor * self.pair_solve)
 
     def after(self, steps: int, system: System, groups: int) -> "Costs":
         """In a long run each further column also makes the final compression dearer."""
@@ -56,8 +60,8 @@ class Footprint:
         scalar = 16 if COMPLEX_BUILD else 8
         entries = max(system.A.nnz, system.E.nnz, system.n)
         column = 8 * int(max(system.layout.offsets[1:] - system.layout.offsets[:-1]))
-        matrices = (system.A.nnz + system.E.nnz) * (16 + scalar) / ranks
-        pencil = 40 * entries / in_group  # with the copies made while forming σE − A
+        matrices = (system.A.nnz + system.E.nnz) * (4 + scalar) / ranks
+        pencil = 32 * entries / in_group  # with the copies made while forming σE − A
         work = column * (system.m + system.p + (3 + 2 * groups) * width + 16)
         work += 6 * scalar * width * system.n / in_group
         one = (factor_bytes + (12 + scalar) * entries) / in_group
@@ -65,3 +69,7 @@ class Footprint:
 
     def total(self, factorizations: float, columns: float) -> float:
         return self.fixed + factorizations * self.factorization + columns * self.column
+
+    def peak(self, factorizations: float, columns: float) -> float:
+        """In the end the factorisations make way for the compressed Z."""
+        return max(self.total(factorizations, columns), self.total(0, _WITH_COPY * columns))

@@ -10,7 +10,12 @@ from parlyap.notices import Notices, logger
 from parlyap.parallel.agree import redundantly
 from parlyap.parallel.clock import Clock
 from parlyap.parallel.factorization import Estimates
-from parlyap.parallel.resources import format_bytes, limited_blas_threads, memory_per_rank
+from parlyap.parallel.resources import (
+    format_bytes,
+    limited_blas_threads,
+    memory_per_rank,
+    return_free_memory,
+)
 from parlyap.parallel.shifted import ShiftedSolver
 from parlyap.parallel.spectrum import outer_ritz_values, smallest_magnitude
 from parlyap.shifts.costs import Costs, Footprint
@@ -20,6 +25,8 @@ from parlyap.system import System
 _MAX_GROUPS = 16  # the shifts of a larger sweep lie too close to be recombined
 _GUESSED_BYTES_PER_ENTRY = 150
 _FEW_FRONTS = 300
+_SPARE_STEPS = 1.2
+_THRIFTS = (2, 4, 8, 16, 32)
 
 
 class Plan:
@@ -33,6 +40,8 @@ class Plan:
         self.clock = solver.clock
         self.notices = notices
         self._memory, self._width = memory, width
+        self._thrift = 1.0
+        """Short of memory, steps are priced so much higher, which trades them for shifts."""
         with self.clock("spectrum"):
             outer = outer_ritz_values(system.A, system.E, 8, solver.symmetric)
         self._estimates = solver.estimates()
@@ -53,6 +62,11 @@ class Plan:
     def costs(self) -> Costs:
         return self._costs(self.groups)
 
+    @property
+    def is_tight(self) -> bool:
+        """Whether little memory is left beside the factorisations."""
+        return self.solver.capacity < len(self.solver.holder) / self.groups + 2
+
     def cycle(self, target: float, groups: int | None = None) -> Cycle:
         """The real shifts that are expected to reach the target soonest."""
         groups = groups or self.groups
@@ -62,20 +76,14 @@ class Plan:
     def choose_groups(self, options: range, target: float, shifts_known: bool) -> None:
         """Take the fastest number of groups that leaves room for a factorisation and for Z."""
         cycles = {groups: self.cycle(target, groups) for groups in options}
-        needs = {
-            groups: self._footprint(groups).total(1, len(c.shifts) * c.repeats * self._width)
-            for groups, c in cycles.items()
-        }
-        fitting = [groups for groups in options if needs[groups] <= self._memory]
+        fitting = [g for g in options if self._need(g, cycles[g]) <= self._memory]
         if not fitting:
             fitting = [options[0]]
-            self._report_shortage(options[0], needs[options[0]])
+            cycles[options[0]] = self._economize(options[0], target)
         fastest = min(fitting, key=lambda groups: cycles[groups].seconds)
         self.solver.regroup(fitting[-1] if shifts_known else fastest)
         if self._estimates.fronts > max(0.15 * self.system.n, _FEW_FRONTS):
-            cycle = cycles[self.groups]
-            columns = len(cycle.shifts) * cycle.repeats * self._width
-            self.solver.try_blocking(lambda estimates: self._adopt(estimates, columns))
+            self.solver.try_blocking(lambda estimates: self._adopt(estimates, cycles[self.groups]))
         self.make_room(0)
 
     def make_room(self, columns: float) -> bool:
@@ -83,7 +91,10 @@ class Plan:
         footprint = self._footprint(self.groups)
         free = self._memory - footprint.total(0, columns)
         self.solver.capacity = free / footprint.factorization
-        return self.solver.capacity >= 1 or columns * footprint.column < 0.1 * self._memory
+        if self.is_tight:
+            return_free_memory()
+        fits = footprint.peak(1, columns) <= self._memory
+        return fits or columns * footprint.column < 0.1 * self._memory
 
     def announce(self, shifts: str) -> None:
         ranks, footprint = self.system.comm.size, self._footprint(self.groups)
@@ -100,21 +111,36 @@ class Plan:
         phases = sorted({phase for reading in readings for phase in reading})
         return {phase: float(np.mean([r.get(phase, 0) for r in readings])) for phase in phases}
 
-    def _adopt(self, estimates: Estimates, columns: int) -> bool:
+    def _adopt(self, estimates: Estimates, cycle: Cycle) -> bool:
         """Take other estimates, if they promise less time and leave memory to spare."""
         present, before = self._estimates, self.costs
         self._estimates = estimates
         faster = self.costs.factor + 8 * self.costs.solve < before.factor + 8 * before.solve
-        if not faster or self._footprint(self.groups).total(2, columns) > self._memory:
+        if not faster or self._need(self.groups, cycle, 2) > self._memory:
             self._estimates = present
         return self._estimates is estimates
 
     def _costs(self, groups: int) -> Costs:
         ranks = self.system.comm.size // groups
-        return Costs.predict(self.system, self._estimates, self.solver.definite, ranks)
+        costs = Costs.predict(self.system, self._estimates, self.solver.definite, ranks)
+        return costs.with_steps_dearer(self._thrift)
 
     def _footprint(self, groups: int) -> Footprint:
         return Footprint.predict(self.system, self._estimates.bytes, groups, self._width)
+
+    def _need(self, groups: int, cycle: Cycle, factorizations: int = 1) -> float:
+        columns = _SPARE_STEPS * cycle.steps * self._width
+        return self._footprint(groups).peak(factorizations, columns)
+
+    def _economize(self, groups: int, target: float) -> Cycle:
+        """A cycle with more shifts and so fewer columns, if the fastest does not fit."""
+        for thrift in _THRIFTS:
+            self._thrift = thrift
+            cycle = self.cycle(target, groups)
+            if self._need(groups, cycle) <= self._memory:
+                return cycle
+        self._report_shortage(groups, self._need(groups, cycle))
+        return cycle
 
     def _report_shortage(self, groups: int, needed: float) -> None:
         ranks = self.system.comm.size

@@ -24,7 +24,7 @@ def schedule(shifts: str | list[complex], progress: Progress, plan: Plan, adi: b
         cycle = plan.cycle(progress.target)
         plan.announce(
             f"{len(cycle.shifts)} shifts for |λ| from {plan.low:.2g} to {plan.high:.2g}, about "
-            f"{len(cycle.shifts) * cycle.repeats} steps, revised as the run goes"
+            f"{cycle.steps} steps, revised as the run goes"
         )
         # RKSM beats ADI's rate by an unknown margin, so its repeats cannot be laid out in advance.
         opening = ladder(progress, plan) if adi else [cycle.shifts] * (not progress.shifts)

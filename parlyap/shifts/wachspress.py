@@ -20,6 +20,10 @@ class Cycle:
     repeats: int
     seconds: float
 
+    @property
+    def steps(self) -> int:
+        return len(self.shifts) * self.repeats
+
 
 def wachspress_shifts(low: float, high: float, count: int) -> list[complex]:
     """The shifts that damp [low, high] most evenly, from the largest down."""

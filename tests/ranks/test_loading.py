@@ -177,7 +177,7 @@ def test_every_published_model_loads(models):
         found, system = scipy.io.loadmat(path), parlyap.load(path)
         expected = found["B"] if "B" in found else found["b"]
         assert np.array_equal(system.layout.gather(system.B), truth.dense(expected))
-        assert (system.A.local != sp.csr_matrix(found["A"])[system.layout.owned]).nnz == 0
+        assert (system.A.local() != sp.csr_matrix(found["A"])[system.layout.owned]).nnz == 0
 
 
 def test_the_three_forms_of_the_rail_are_the_same(models):
