@@ -37,6 +37,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("analysis", "models"):
+        return import_module(f"parlyap.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'parlyap' has no attribute {name!r}")
     return getattr(import_module(f"parlyap.{_HOMES[name]}"), name)

@@ -6,6 +6,10 @@ logger = logging.getLogger("parlyap")
 logger.addHandler(logging.NullHandler())
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 class Notices(list[str]):
     """Remarks on how input was read or a result was reached."""
 

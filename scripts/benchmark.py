@@ -112,7 +112,7 @@ class Bench:
 
 
 def pymor_python() -> Path:
-    """pyMOR needs a newer NumPy than Debian's PETSc, and so an environment of its own."""
+    """pyMOR gets an environment of its own, with the current NumPy and SciPy."""
     python = ROOT / "build" / "pymor" / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)

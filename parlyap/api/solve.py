@@ -97,6 +97,8 @@ def solve(
         if saver:
             with plan.clock("checkpoint"):
                 saver.save()
+        if isinstance(iteration, AdiProjection) and iteration.singular:
+            notices.add("ADI's oblique projection is too ill conditioned here, so P_q comes from Z")
         used = [step.shift for step in iteration.steps]
         wants_angle = obliqueness and found.obstacle != STOPPED
         theta = obliqueness_of(plan, side, used) if wants_angle else None

@@ -17,6 +17,7 @@ from parlyap.cli.info import described, info_command
 from parlyap.cli.plot import plot_command
 from parlyap.errors import ConvergenceError, InputError
 from parlyap.io.atomic import check_writable
+from parlyap.io.hdf5 import check_hdf5_name
 from parlyap.io.load import load
 from parlyap.io.model_file import write_model
 from parlyap.models import generate
@@ -64,7 +65,10 @@ def reduce_command(options: Namespace, console: Console) -> None:
     with _model(options) as system:
         model, failure = _attempt(reduce, system, options, names, monitor)
         model.save(options.output)
-    console.summary(model._summary(), notices=model.notices)
+    facts = model._summary()
+    if model.h2_norm:
+        facts["relative_h2_error"] = model.h2_error / model.h2_norm
+    console.summary(facts, notices=model.notices)
     if failure:
         raise failure
 
@@ -125,6 +129,8 @@ def _model(options: Namespace) -> System:
     system = load(options.model, **{letter: getattr(options, letter) for letter in "ABCDE"})
     if output is not None:
         on_root(system.comm, check_writable, Path(output), system.files)
+        if options.command != "reduce" or Path(output).suffix.lower() != ".mat":
+            check_hdf5_name(Path(output))
     return system
 
 

@@ -43,8 +43,9 @@ def read_variables(path: Path, notices: Notices) -> dict[str, Any]:
             return parse_npz(path, data)
         if index_type(data):
             return parse_petsc_binary(path, data, notices)
-        if data.startswith(b"# Created by Octave") and data.count(b"# name: ") > 0:
-            raise InputError(f"{path} is in Octave's own text format: save it with save -v7")
+        octave_text = data.startswith(b"# Created by Octave") and b"# name: " in data
+        if octave_text or data.startswith(b"Octave-1-"):
+            raise InputError(f"{path} is in Octave's own format: save it with save -v7")
         text = decoded(data)
         note_open_end(path, text, notices)
         if is_matrix_market(text):

@@ -23,6 +23,8 @@ from parlyap.parallel.sources import Matrix, Source
 from parlyap.parallel.stack import MPI
 from parlyap.version import __version__
 
+_OTHER_FORMATS = (".mat", ".npy", ".npz", ".mtx", ".csv", ".txt", ".json", ".png")
+
 
 @dataclass(frozen=True)
 class Tall:
@@ -49,6 +51,7 @@ def write_hdf5(
     HDF5 cannot close a file after a failed write, and may then crash. So it only lays the file
     out, in memory, and plain writes put the layout and the data on disk.
     """
+    check_hdf5_name(path)
     stamp = {"kind": kind, "format_version": FORMAT_VERSION, "parlyap_version": __version__}
     with ExitStack() as cleanup:
         with together(comm):
@@ -63,6 +66,11 @@ def write_hdf5(
                         _write_slab(file, offsets[name], data, first, slab)
         with together(comm):
             cleanup.close()
+
+
+def check_hdf5_name(path: Path) -> None:
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"this output is HDF5, not {path.suffix}: end its name in .h5")
 
 
 def read_attributes(path: Path) -> dict[str, Any]:

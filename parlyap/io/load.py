@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from parlyap.errors import InputError
@@ -56,6 +57,10 @@ def load(
     return system
 
 
+def _is_nonzero(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and bool(value.any())
+
+
 class _Reader:
     def __init__(self) -> None:
         self.notices = Notices()
@@ -77,6 +82,8 @@ class _Reader:
             else:
                 seen = dict.fromkeys(file.name for file in files.values())
                 found = {k: self._single(k, file) for k, file in files.items() if k not in singles}
+                if path.is_dir() and set(path.glob("*.mat")) - set(files.values()):
+                    self.notices.add(f"of the files in {path}, the model is {listing(seen)}")
         found |= {letter: self._single(letter, name) for letter, name in singles.items()}
         self._check(found, os.fspath(model or "the model"), seen)
         return {letter: found[letter] for letter in "ABCDE" if letter in found}
@@ -97,6 +104,8 @@ class _Reader:
         for letter in "AB":
             if letter not in found:
                 hint = "; of a MATLAB ss object, save the matrices from dssdata" * ("None" in seen)
+                hint += "; this is a result, and the MODEL comes first" * ("Z" in seen)
+                hint += "; from Octave, save with -v7" * ("A.value" in " ".join(seen))
                 raise InputError(
                     f"{model} has no {letter} (found: {listing(seen or found)}): add it, or name "
                     f"its file with -{letter}{hint}"
@@ -107,6 +116,8 @@ class _Reader:
         if 0 in (shapes.get("E") or (0,)) and shapes.get("M") == shapes["A"]:
             found["E"] = found["M"]
             self.notices.add("the model has no E, so its mass matrix M is used as E")
+        if any(name.rpartition(".")[2] == "Ts" and _is_nonzero(v) for name, v in seen.items()):
+            self.notices.add(f"{model} has a sample time Ts, but is taken as continuous in time")
         A = found["A"]
         if sp.issparse(A) and max(A.shape) > max(A.nnz, 10**6):
             raise InputError(

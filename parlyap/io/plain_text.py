@@ -20,8 +20,8 @@ def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
     heading, text = text[:start], text[start:]
     if not first or "\0" in text or len(heading.split("\n\n")) > 50:
         raise InputError(
-            f"{path} is in no format that parlyap knows: give a MATLAB, Matrix Market, HDF5, PETSc "
-            "binary or NumPy file, or a table of numbers"
+            f"{path} is in no format that parlyap knows: give a MATLAB (save -v7), Matrix Market, "
+            "HDF5, PETSc binary or NumPy file, or a table of numbers"
         )
     if heading.strip():
         notices.add(f"{path}: the heading {heading.strip()[:40]!r} was passed over")

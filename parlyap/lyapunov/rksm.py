@@ -112,7 +112,7 @@ class Rksm(Iteration):
         if len(V) == self._solved_order:
             return
         self._solved_order = len(V)
-        F = redundantly(self.system.comm, _reduced_factor, self._A_q, self._E_q, self._B_q)
+        F = self._reduced_factor()
         # R has rank 2m, so a few Lanczos steps find its norm, at a cost linear in q.
         R = residual_operator(self.system, lambda X: V @ (F @ (F.T @ V.inner(X))))
         self.residual, directions = lanczos_residual(self.system, R, max_steps=3)
@@ -121,6 +121,9 @@ class Rksm(Iteration):
         self.residual = self.steps[-1].residual = min(self.residual, 1e20)
         if self.residual < self._best[0]:
             self._best = (self.residual, F)
+
+    def _reduced_factor(self) -> Array:
+        return redundantly(self.system.comm, _factor, self._A_q, self._E_q, self._B_q)
 
     def _at_floor(self) -> bool:
         """Whether the residual has stalled at the level of its own rounding errors."""
@@ -162,6 +165,8 @@ class AdiProjection(PetrovGalerkin):
 
     def __init__(self, system: System) -> None:
         super().__init__(system, np.zeros((0, 0)))
+        self.singular = False
+        """Whether the projection has failed, so that P_q came from ADI's Z instead."""
 
     def rhs(self, target: float) -> Array:
         return np.hstack([self._adi.rhs(target), super().rhs(target)])
@@ -177,8 +182,17 @@ class AdiProjection(PetrovGalerkin):
         Q = new_directions(Columns(layout), self._adi.B_perp)
         return EV if len(self.basis) == layout.n else EV - Q @ layout.inner(Q, EV)
 
+    def _reduced_factor(self) -> Array:
+        """Wᵀ E V grows singular as θ nears π/2, and is so once V has been deflated."""
+        F, V, Z = super()._reduced_factor(), self.basis, self._adi.basis
+        coordinates = np.hstack([V.inner(page) for page in Z.pages()])
+        error = np.linalg.norm(F @ F.T - coordinates @ coordinates.T) * self.system.operator_norm
+        allowed = 0.1 * self._adi.residual * self.system.input_norm
+        self.singular = self.system.comm.bcast(not error <= allowed)
+        return coordinates if self.singular else F
 
-def _reduced_factor(A_q: Array, E_q: Array, B_q: Array) -> Array:
+
+def _factor(A_q: Array, E_q: Array, B_q: Array) -> Array:
     try:
         with np.errstate(all="ignore"):
             F = semidefinite_factor(solve_lyapunov(A_q, E_q, B_q, refinements=1))

@@ -29,7 +29,8 @@ def refuse_if_unstable(plan: Plan, guess: complex) -> None:
         value, uncertainty = _eigenvalue_near(plan, guess)
     plan.solver.keep_only(held)
     if value.real >= -uncertainty:
-        raise unstable(plan, value, marginal=value.real <= uncertainty)
+        marginal = value.real <= max(uncertainty, EPS * plan.high)
+        raise unstable(plan, complex(0, value.imag) if marginal else value, marginal)
 
 
 def unstable(plan: Plan, value: complex, marginal: bool) -> InputError:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlyap.dense import Array
-from parlyap.errors import SolverError
+from parlyap.errors import InputError, SolverError
 from parlyap.parallel.pencil import Pencil, parts
 from parlyap.parallel.stack import (
     COMPLEX_BUILD,
@@ -117,7 +117,11 @@ class Factorization:
         pc = ksp.getPC()
         pc.setType("cholesky" if self.cholesky else "lu")
         pc.setFactorSolverType("mumps")
-        ksp.setFromOptions()
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error:
+            given = " ".join(f"-{name} {value or ''}" for name, value in user_options().items())
+            raise InputError(f"PETSc does not accept the options {given}: check them") from None
         if self.paired and ksp.getType() == "cg":
             ksp.setType("gmres")
         if pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":

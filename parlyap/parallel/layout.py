@@ -133,6 +133,9 @@ class Block:
         """Collective. The whole matrix, on every rank."""
         return self._layout.gather(self.local)
 
+    def __array__(self, *_: object, **__: object) -> Array:
+        raise TypeError("this matrix is distributed: use its .local rows, or .gather() it")
+
 
 def _stacked_r(top: Array, bottom: Array) -> Array:
     stacked = np.vstack([top, bottom])

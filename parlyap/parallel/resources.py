@@ -55,7 +55,8 @@ def parse_bytes(size: str | float) -> int:
 
 
 def format_bytes(size: float) -> str:
-    return f"{size / 2**30:.3g} GiB" if size >= 1000 * 2**20 else f"{size / 2**20:.3g} MiB"
+    power = 1 + (size >= 1000 * 2**10) + (size >= 1000 * 2**20)
+    return f"{size / 1024**power:.3g} {' KMG'[power]}iB"
 
 
 def process_memory(ranks_on_node: int = 1) -> int:

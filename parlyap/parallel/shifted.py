@@ -44,6 +44,12 @@ class ShiftedSolver:
         self._pencil: Pencil
         self._split(groups)
 
+    @property
+    def kind(self) -> str:
+        """The factorisation, or the preconditioner that the user chose instead."""
+        chosen = user_options().get("parlyap_pc_type") or ("cholesky" if self.definite else "lu")
+        return {"cholesky": "Cholesky", "lu": "LU"}.get(chosen, chosen)
+
     def regroup(self, groups: int) -> None:
         if groups != self.groups.count:
             self.destroy()
@@ -51,7 +57,7 @@ class ShiftedSolver:
 
     def estimates(self) -> Estimates:
         """MUMPS's analysis of the pattern, by the first group."""
-        if user_options().get("parlyap_pc_type", "lu") not in ("lu", "cholesky"):
+        if self.kind not in ("Cholesky", "LU"):
             entries = 3.0 * (self._A.nnz + self._E.nnz)  # no analysis fits an iterative solver
             return Estimates(
                 flops=1e3 * entries, entries=20 * entries, fronts=0, bytes=12 * entries

@@ -56,13 +56,13 @@ class Balancing:
             order = min(order or enough, enough)
         model = self.truncation(order or 1)
         r, obstacle = len(model.A), self.obstacle
-        if tol is not None and max(bounds[r], self._resolution) > tol:
+        bound = float(max(bounds[r], self._resolution))
+        if tol is not None and bound > tol:
             cause = "raise the order" if r < self.rank else "the Gramians resolve nothing smaller"
-            attained = max(bounds[r], self._resolution)
             obstacle = (
-                obstacle or f"the error bound {attained:.2e} at order {r} exceeds {tol:g}: {cause}"
+                obstacle or f"the error bound {bound:.2e} at order {r} exceeds {tol:g}: {cause}"
             )
         self._plan.notices.add(
             f"the error bound rests on approximate Gramians, with residual {self.residual:.1e}"
         )
-        return replace(model, hsv=self.hsv, error_bound=float(bounds[r]), obstacle=obstacle)
+        return replace(model, hsv=self.hsv, error_bound=bound, obstacle=obstacle)

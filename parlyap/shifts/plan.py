@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from parlyap.errors import InputError
-from parlyap.notices import Notices, logger
+from parlyap.notices import Notices, counted, logger
 from parlyap.parallel.agree import redundantly
 from parlyap.parallel.clock import Clock
 from parlyap.parallel.factorization import Estimates
@@ -99,8 +99,8 @@ class Plan:
     def announce(self, shifts: str) -> None:
         ranks, footprint = self.system.comm.size, self._footprint(self.groups)
         logger.info(
-            f"plan: {shifts}; {self.groups} group{'s' * (self.groups > 1)} on {ranks} "
-            f"rank{'s' * (ranks > 1)}; {'Cholesky' if self.solver.definite else 'LU'}, "
+            f"plan: {shifts}; {counted(self.groups, 'group')} on {counted(ranks, 'rank')}; "
+            f"{self.solver.kind}, "
             f"{format_bytes(footprint.factorization)} a factorisation on a rank with "
             f"{format_bytes(self._memory)}"
         )
@@ -145,8 +145,8 @@ class Plan:
     def _report_shortage(self, groups: int, needed: float) -> None:
         ranks = self.system.comm.size
         shortage = (
-            f"the run needs about {format_bytes(needed * ranks)} of memory with {groups} "
-            f"group{'s' * (groups > 1)}, and has {format_bytes(self._memory * ranks)}"
+            f"the run needs about {format_bytes(needed * ranks)} of memory with "
+            f"{counted(groups, 'group')}, and has {format_bytes(self._memory * ranks)}"
         )
         if 0.75 * self._footprint(groups).total(1, 0) > self._memory:
             raise InputError(f"{shortage}: raise --max-memory, or use more nodes or fewer groups")

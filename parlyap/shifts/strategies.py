@@ -7,6 +7,7 @@ import numpy as np
 from parlyap.dense import Array
 from parlyap.dense.modes import damping
 from parlyap.dense.sylvester import with_conjugates
+from parlyap.notices import counted
 from parlyap.parallel.agree import redundantly
 from parlyap.parallel.spectrum import outer_ritz_values, ritz_values
 from parlyap.shifts import Progress, Schedule
@@ -23,8 +24,8 @@ def schedule(shifts: str | list[complex], progress: Progress, plan: Plan, adi: b
     if shifts == "auto":
         cycle = plan.cycle(progress.target)
         plan.announce(
-            f"{len(cycle.shifts)} shifts for |λ| from {plan.low:.2g} to {plan.high:.2g}, about "
-            f"{cycle.steps} steps, revised as the run goes"
+            f"{counted(len(cycle.shifts), 'shift')} for |λ| from {plan.low:.2g} to "
+            f"{plan.high:.2g}, about {cycle.steps} steps, revised as the run goes"
         )
         # RKSM beats ADI's rate by an unknown margin, so its repeats cannot be laid out in advance.
         opening = ladder(progress, plan) if adi else [cycle.shifts] * (not progress.shifts)
@@ -32,7 +33,7 @@ def schedule(shifts: str | list[complex], progress: Progress, plan: Plan, adi: b
     if isinstance(shifts, str):
         plan.announce("projection shifts, each used once")
         return _projection(progress, plan)
-    plan.announce(f"{len(with_conjugates(shifts))} shifts in a cycle")
+    plan.announce(f"{counted(len(with_conjugates(shifts)), 'shift')} in a cycle")
     return cyclic(shifts, len(progress.shifts))
 
 

@@ -200,6 +200,7 @@ DAMAGED = {
     "missing": ("m.mat", {}, "there is no file"),
     "empty": ("m.mat", {"m.mat": b""}, "is empty"),
     "empty folder": (".", {}, "must hold one model"),
+    "Octave": ("m.mat", {"m.mat": b"Octave-1-L\0" + bytes(99)}, "-v7"),
     "unknown": ("m.bin", {"m.bin": bytes(range(256))}, "in no format"),
     "pickle": ("m.pkl", {"m.pkl": pickle.dumps(VARIABLES)}, "in no format"),
     "pickled npz": ("m.npz", {"m.npz": saved(np.savez, A=A, B=B)}, "never loaded"),
@@ -268,3 +269,15 @@ def test_outputs_that_cannot_be_written(folder):
         with refused(message):
             result.save(folder / name)
     assert_same(parlyap.load(folder / "m.mat"), MODEL)
+
+
+@pytest.mark.parametrize(
+    ("name", "files", "remark"),
+    [
+        (".", {**each("{}.mtx", mtx), "other.mat": mat(VARIABLES)}, "the model is A.mtx"),
+        ("m.mat", {"m.mat": mat({"sys": {**VARIABLES, "Ts": 0.1}})}, "sample time"),
+    ],
+)
+def test_a_reading_that_may_not_be_meant_gets_a_notice(folder, name, files, remark):
+    once(lambda: [(folder / file).write_bytes(data) for file, data in files.items()])
+    assert remark in " ".join(parlyap.load(folder / name).notices)

@@ -94,7 +94,7 @@ def test_adi_is_rksm_with_the_constructed_w(system, adi):
     assert np.linalg.norm(residual_matrix(outer(adi)) @ W, 2) < 1e-13 * np.linalg.norm(B, 2) ** 2
     for test_space in (W, "adi"):
         rksm = after_steps(system, MIXED_SHIFTS, method="rksm", W=test_space)
-        assert truth.distance(outer(rksm), outer(adi)) < 1e-10
+        assert truth.distance(outer(rksm), outer(adi)) < 1e-10 and not rksm.notices
     galerkin = after_steps(system, MIXED_SHIFTS, method="rksm")
     assert truth.distance(outer(galerkin), outer(adi)) > 1e-7
     V = sla.orth(Z)

@@ -66,6 +66,14 @@ def test_what_cannot_be_had_is_said(system):
         parlyap.reduce(parlyap.System(MODEL.A, MODEL.B), order=2)
 
 
+def test_the_bound_is_never_finer_than_the_gramians(models):
+    path = models / "slicot/pde.mat"
+    rom, model = parlyap.reduce(parlyap.load(path), order=84), truth.read_mat(path)
+    for s in (0, 100j, 1000j):
+        error = truth.transfer(model, s) - truth.transfer(truth.model_of(rom), s)
+        assert abs(error) <= rom.error_bound
+
+
 def test_both_gramians_share_their_factorisations(system):
     assert parlyap.reduce(system, order=5, shifts=[2, 10, 50]).factorizations == 3
 

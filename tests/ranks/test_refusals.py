@@ -24,7 +24,7 @@ UNSTABLE = {
     "one fast mode": (beside_stable([[700]]), None, "unstable.*near 700,"),
     "growing pair": (beside_stable([[0.5, 40], [-40, 0.5]]), None, "unstable.*0.5 ± 40j"),
     "shifted diffusion": (LAPLACIAN + 2e-6 * MASS, MASS, "unstable.*near 9.04"),
-    "integrator": (beside_stable([[0]]), None, "marginally stable"),
+    "integrator": (beside_stable([[0]]), None, "marginally stable.*near 0,"),
     "undamped pair": (beside_stable([[0, 3], [-3, 0]]), None, "marginally stable.*± 3j"),
     "insulated": (NEUMANN, MASS, "marginally stable"),
     "undamped chain": (sp.diags([-1.0, 1.0], [-1, 1], (N, N)), None, "marginally stable"),

@@ -36,6 +36,15 @@ def test_spurious_ritz_values_do_not_mislead_the_shifts():
     assert rksm.steps < 1.3 * adi.steps
 
 
+@pytest.mark.parametrize("deflates", [False, True])
+def test_adis_projection_converges_although_it_grows_singular(deflates):
+    chain = parlyap.System(sp.diags([1, -2.1, 1], [-1, 0, 1], (400, 400)), np.eye(400, 2))
+    system = chain if deflates else generate("heat2d", 20)
+    result = parlyap.solve(system, method="rksm", W="adi")
+    assert truth.residual(whole(system), result.Z.gather()) <= 1e-10
+    assert "ill conditioned" in result.notices[0]
+
+
 def test_the_history_holds_the_true_residual():
     system = generate("convdiff2d", 20)
     result = after_steps(system, [1e3, 1e4], 8, method="rksm")
