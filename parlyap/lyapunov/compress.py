@@ -56,9 +56,8 @@ def _heavy_first(small: Array) -> tuple[Array, Array]:
     """The heavy columns as they are, then the singular vectors of the others."""
     norms = np.linalg.norm(small, axis=0)
     order = np.argsort(-norms)
-    heavy, light = np.split(
-        order, [min(np.count_nonzero(norms > 0.05 * norms.max()), len(norms) - 1)]
-    )
+    count = min(int(np.count_nonzero(norms > 0.05 * norms.max())), len(norms) - 1)
+    heavy, light = order[:count], order[count:]
     values, V = _singular_vectors(small[:, light])
     V = sla.block_diag(np.eye(len(heavy)), V)[np.argsort(order)]
     return np.append(norms[heavy], values), V
