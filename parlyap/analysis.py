@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
 from parlyap.api.arguments import check_system
 from parlyap.dense import Array
 from parlyap.errors import ConvergenceError
-from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.gramian import Settings, gramians
+from parlyap.lyapunov.gramian import Settings
+from parlyap.notices import logger
 from parlyap.reduction.balanced import Balancing
 from parlyap.reduction.response import checked_frequencies, full_response
+from parlyap.reduction.scaling import equilibrated
 from parlyap.shifts.plan import planned
 from parlyap.system import System
 
@@ -21,29 +20,19 @@ def h2_norm(
     system: System, *, groups: int | str = "auto", max_memory: str | float | None = None
 ) -> float:
     """``‖C Z‖_F``, the H2 norm of ``C (sE − A)⁻¹ B``. D is left out: it would make it infinite."""
-    check_system(system)
-    system.outputs("the H2 norm")
-    side = system.dual() if system.p < system.m else system
-    settings = Settings(tol=1e-12, compress=False, may_go_dense=True)
-    with planned(side, groups, max_memory, settings.target) as plan:
-        if system.D.any():
-            plan.notices.add("D is not zero, so the H2 norm is that of G − D")
-        [gramian] = gramians(plan, [Adi(side, True, plan.solver.definite)], settings)
-        norm = float(np.linalg.norm(gramian.Z.inner(side.outputs("the H2 norm"))))
-    if gramian.objection:
-        raise ConvergenceError(gramian.objection, norm)
-    return norm
+    balancing = _balancing(system, "the H2 norm", 1e-12, groups, max_memory)
+    if system.D.any():
+        logger.warning("D is not zero, so the H2 norm is that of G − D")
+    if balancing.obstacle:
+        raise ConvergenceError(balancing.obstacle, balancing.h2_norm)
+    return balancing.h2_norm
 
 
 def hankel_singular_values(
     system: System, *, groups: int | str = "auto", max_memory: str | float | None = None
 ) -> Array:
     """From the largest down, as far as they stand out from the error of the Gramians."""
-    check_system(system)
-    system.outputs("the Hankel singular values")
-    settings = Settings(may_go_dense=True)
-    with planned(system, groups, max_memory, settings.target, width=system.m + system.p) as plan:
-        balancing = Balancing(plan, settings)
+    balancing = _balancing(system, "the Hankel singular values", 1e-10, groups, max_memory)
     if balancing.obstacle:
         raise ConvergenceError(balancing.obstacle, balancing.hsv)
     return balancing.hsv[: balancing.rank]
@@ -62,3 +51,16 @@ def frequency_response(
     frequencies = checked_frequencies(frequencies)
     with planned(system, groups, max_memory, distinct_shifts=len(frequencies)) as plan:
         return full_response(plan, frequencies)
+
+
+def _balancing(
+    system: System, job: str, tol: float, groups: int | str, max_memory: str | float | None
+) -> Balancing:
+    check_system(system)
+    system.outputs(job)
+    settings, width = Settings(tol, may_go_dense=True), system.m + system.p
+    with (
+        equilibrated(system) as (scaled, _),
+        planned(scaled, groups, max_memory, settings.target, width=width) as plan,
+    ):
+        return Balancing(plan, settings)

@@ -1,13 +1,14 @@
 """parlyap as pyMOR's low-rank Lyapunov solver. Needs pyMOR 2026.1 or later."""
 
+import atexit
 from typing import Any
 
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
 
-from parlyap.api.solve import solve
+from parlyap.api.gathered import gathered_factor
 from parlyap.errors import InputError
-from parlyap.system import System
+from parlyap.event_loop import parked_ranks
 
 __all__ = ["LyapunovSolver"]
 
@@ -15,8 +16,8 @@ __all__ = ["LyapunovSolver"]
 class LyapunovSolver(LyapunovSolverLR):
     """For ``MatrixEquationSolvers(lyapunov_lr=...)``. ``options`` go to ``parlyap.solve``.
 
-    Under mpirun every rank of ``comm`` runs the same pyMOR script. They share each solve, and each
-    gets the whole factor.
+    Under mpirun the ranks in pyMOR's event loop share each solve. Without that loop, every rank of
+    ``comm`` runs the same script and gets the whole factor.
     """
 
     def __init__(self, tol: float = 1e-10, comm: Any = None, options: dict | None = None) -> None:
@@ -30,6 +31,11 @@ class LyapunovSolver(LyapunovSolverLR):
         E = None if equation.E is None else to_matrix(equation.E, format="csr")
         if equation.trans:
             A, E = A.T, None if E is None else E.T
-        with System(A, equation.B.to_numpy(), E=E, comm=self.comm) as system:
-            Z = solve(system, self.tol, **(self.options or {})).Z.gather()
+        B, options = equation.B.to_numpy(), dict(self.options or {})
+        if mpi := parked_ranks():
+            Z = mpi.call(gathered_factor, A, B, E, None, self.tol, options)
+            # Ahead of PETSc's exit handler, which waits for all ranks.
+            atexit.register(lambda: mpi.finished or mpi.quit())
+        else:
+            Z = gathered_factor(A, B, E, self.comm, self.tol, options)
         return equation.A.source.from_numpy(Z)

@@ -100,6 +100,14 @@ class System:
             raise InputError(f"{fault}: the model's inputs are numbered 0 to {self.m - 1}")
         return self._view(B=self.B[:, chosen], D=self.D[:, chosen], m=len(chosen))
 
+    def with_rows_scaled(self, factors: Array) -> "System":
+        """Collective. Each equation times its factor, with an A and E of its own."""
+        A, E = (
+            SparseMatrix(self.layout, sp.csr_matrix(M.local().multiply(factors)))
+            for M in (self.A, self.E)
+        )
+        return self._view(A=A, E=E, B=self.B * factors)
+
     @cached_property
     def input_norm(self) -> float:
         """Collective. ‖B Bᵀ‖₂."""

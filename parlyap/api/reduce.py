@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from parlyap.api.arguments import (
     ShiftRequest,
     check_choice,
@@ -16,8 +18,7 @@ from parlyap.api.result import Result
 from parlyap.api.watch import Monitor, Watcher
 from parlyap.dense.sylvester import with_conjugates
 from parlyap.errors import ConvergenceError, InputError
-from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.gramian import Settings, gramians
+from parlyap.lyapunov.gramian import Settings
 from parlyap.notices import Notices
 from parlyap.parallel.agree import redundantly
 from parlyap.parallel.layout import Block
@@ -26,10 +27,12 @@ from parlyap.reduction.balanced import Balancing
 from parlyap.reduction.irka import TOLERANCE, Interpolation, irka, mirror_images
 from parlyap.reduction.pseudo_optimal import (
     AdiData,
+    Reference,
     chosen_steps,
     pseudo_optimal_model,
     repeated_on_system,
 )
+from parlyap.reduction.scaling import equilibrated
 from parlyap.shifts.plan import Plan, planned
 from parlyap.system import System
 
@@ -79,12 +82,18 @@ def reduce(
     else:
         _check_goal(method, order, tol, request)
         settings = Settings(may_go_dense=request.strategy == "auto", watch=Watcher(monitor))
-        width = full.m + full.p * (method != "pork")
-        with planned(full, groups, max_memory, settings.target, None, width, notices) as plan:
+        width = full.m + full.p
+        with (
+            equilibrated(full) as (scaled, factors),
+            planned(scaled, groups, max_memory, settings.target, None, width, notices) as plan,
+        ):
             build = {"bt": _balanced, "pork": _pork, "irka": _irka}[method]
             model = build(plan, settings, request, order, tol)
+        model = model if model.W is None else replace(model, W=factors * model.W)
         factorizations = plan.solver.factorizations
 
+    if method == "pork" and model.h2_error is None:
+        notices.add("the Gramian's residual is too large to tell the H2 error from it")
     if model.h2_error_resolved is False:
         notices.add(
             f"the H2 error is below {model.h2_error:.1e}, the least that subtracting the squared "
@@ -163,16 +172,13 @@ def _pork(
     resolved = request.resolve(plan, system, settings.target, order and max(order // system.m, 1))
     given = None if isinstance(resolved, str) else resolved
     plan.solver.keep_only([])
-    adi = Adi(system, True, plan.solver.definite)
-    settings = replace(settings, tol=_NORM_TOLERANCE, compress=False, may_go_dense=False)
-    [gramian] = gramians(plan, [adi], settings)
-    converged, residual, objection = AdiData.of(adi), gramian.residual, gramian.objection
-    del adi, gramian
-    steps = redundantly(system.comm, chosen_steps, converged, residual, given, order, tol)
+    balancing = Balancing(plan, replace(settings, tol=_NORM_TOLERANCE, may_go_dense=True))
+    small = replace(balancing.truncation(balancing.rank), V=None, W=None)
+    reference, objection = Reference(balancing.h2_norm, balancing.residual), balancing.obstacle
+    del balancing
+    steps = redundantly(system.comm, chosen_steps, small, reference, given, order, tol)
     adi = repeated_on_system(plan, steps)
-    model = redundantly(
-        system.comm, pseudo_optimal_model, AdiData.of(adi), converged, residual, tol
-    )
+    model = redundantly(system.comm, pseudo_optimal_model, AdiData.of(adi), reference, tol)
     if order and not tol and len(model.A) < order:
         plan.notices.add(f"the order is {len(model.A)}, since a pair of shifts cannot be split")
     return replace(model, V=adi.basis.local(), obstacle=objection or model.obstacle)
@@ -181,5 +187,7 @@ def _pork(
 def _pork_of_result(
     data: AdiData, residual: float, order: int | None, tol: float | None
 ) -> Reduction:
-    steps = chosen_steps(data, residual, None, order, tol) if order or tol else data
-    return pseudo_optimal_model(steps, data, residual, tol)
+    reference = Reference(float(np.linalg.norm(data.CZ)), residual)
+    if order or tol:
+        data = chosen_steps(data.observable_part(), reference, None, order, tol)
+    return pseudo_optimal_model(data, reference, tol)

@@ -9,6 +9,7 @@ import numpy as np
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
+from parlyap.event_loop import import_pymor_on_all_ranks
 from parlyap.io import FORMAT_VERSION
 from parlyap.io.atomic import check_writable
 from parlyap.io.hdf5 import write_hdf5
@@ -92,6 +93,7 @@ class ReducedModel:
     def to_pymor(self) -> Any:
         """As an ``LTIModel`` of pyMOR."""
         try:
+            import_pymor_on_all_ranks()
             from pymor.models.iosys import LTIModel
         except ImportError:
             raise InputError("to_pymor needs pyMOR: pip install pymor") from None

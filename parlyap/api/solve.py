@@ -79,6 +79,7 @@ def solve(
     settings = Settings(
         tol, "auto", method != "rksm", max_steps, compress, automatic and method == "auto"
     )
+    settings = settings if compress else replace(settings, share=0.84)
 
     with planned(
         side, groups, max_memory, settings.target, request.distinct, notices=notices

@@ -99,7 +99,9 @@ class StoredMatrix:
         with explaining_damage(self.path, "an HDF5 file"), h5py.File(self.path, "r") as file:
             item = file[self.name]
             if isinstance(item, h5py.Group):
-                return _csr_rows(item, slice(0, self.shape[0]), self.shape)
+                shape = self.shape[::-1] if _is_csc(item) else self.shape
+                stored = _csr_rows(item, slice(0, shape[0]), shape)
+                return stored.T if _is_csc(item) else stored
             check_fits(self.path, 8 * item.size)
             return item[()]
 
@@ -110,8 +112,8 @@ class StoredMatrix:
             h5py.File(self.path, "r") as file,
         ):
             item = file[self.name]
-            if isinstance(item, h5py.Group) and not transposed:
-                return _csr_rows(item, layout.owned, self.shape)
+            if isinstance(item, h5py.Group) and transposed == _is_csc(item):
+                return _csr_rows(item, layout.owned, self.shape[:: -1 if transposed else 1])
             if isinstance(item, h5py.Group) or item.ndim < 2:
                 whole = self.whole()
                 whole = whole if sp.issparse(whole) else np.reshape(whole, (-1, 1))
@@ -136,6 +138,11 @@ def read_hdf5(path: Path) -> dict[str, StoredMatrix]:
     with explaining_damage(path, "an HDF5 file"), h5py.File(path, "r") as file:
         file.visititems(visit)
     return {name.replace("/", "."): matrix for name, matrix in found.items()}
+
+
+def _is_csc(group: h5py.Group) -> bool:
+    """Each program that writes such groups has its own name for the attribute that tells."""
+    return any(str(_plain(value)).lower().startswith("csc") for value in group.attrs.values())
 
 
 def _csr_rows(group: h5py.Group, rows: slice, shape: tuple[int, ...]) -> sp.csr_matrix:

@@ -76,7 +76,7 @@ class _Reader:
                 path if path.is_file() and self._is_model(path) else None
             ):
                 seen = self._variables(whole)
-                found = letters_of(whole, seen, selector)
+                found = letters_of(whole, seen, selector, self.notices)
                 if list(seen) == [""] and "B" in singles:
                     found = {"A": seen[""]}
             else:
@@ -113,9 +113,8 @@ class _Reader:
         for letter in "ABCDE":
             if letter in found and shapes[letter] is None:
                 raise InputError(f"{letter} in {model} is not a numeric matrix: save it as one")
-        if 0 in (shapes.get("E") or (0,)) and shapes.get("M") == shapes["A"]:
-            found["E"] = found["M"]
-            self.notices.add("the model has no E, so its mass matrix M is used as E")
+        if 0 in (shapes.get("E") or (0,)) and "M" in found:
+            self._take_mass(found, model)
         if any(name.rpartition(".")[2] == "Ts" and _is_nonzero(v) for name, v in seen.items()):
             self.notices.add(f"{model} has a sample time Ts, but is taken as continuous in time")
         A = found["A"]
@@ -124,6 +123,19 @@ class _Reader:
                 f"A declares {A.shape[0]}×{A.shape[1]} but holds only {A.nnz} entries, so it is "
                 "singular and cannot be stable: check the sizes in the file"
             )
+
+    def _take_mass(self, found: dict[str, Any], model: str) -> None:
+        shape, square = getattr(found["M"], "shape", None), found["A"].shape
+        if shape == square:
+            found["E"] = found["M"]
+            self.notices.add("the model has no E, so its mass matrix M is used as E")
+        elif shape and shape in (square[:1], (*square[:1], 1), (1, *square[:1])):
+            raise InputError(
+                f"{model} has no E but a vector M: if that is a lumped mass, save E = diag(M), "
+                "and otherwise leave M out"
+            )
+        else:
+            self.notices.add(f"M in {model} has not the shape of A, so E is the identity")
 
     def _is_model(self, path: Path) -> bool:
         """A file named like a member of a set, which holds a whole model all the same."""

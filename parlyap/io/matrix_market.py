@@ -10,7 +10,14 @@ from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.io.reading import table
 
-_NUMBERS_PER_VALUE = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+_NUMBERS_PER_VALUE = {
+    "real": 1,
+    "double": 1,
+    "integer": 1,
+    "unsigned-integer": 1,
+    "complex": 2,
+    "pattern": 0,
+}
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _HEADER = re.compile(r"\s*(%.*)\n(?:[ \t]*(?:%.*)?\n)*(.*)\n?")
 _MAX_SIZE = 2**31 - 1

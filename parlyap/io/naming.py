@@ -6,7 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parlyap.errors import InputError
+from parlyap.notices import Notices
 
 _ENDINGS = r"(?:\.(?:mtx|mm|npy|npz|txt|csv|tsv|dat|bin|petsc|mat|h5))?(?:\.gz)?"
 _MEMBER = re.compile(rf"(?:(.*)[._-])?([A-EMK]){_ENDINGS}", re.IGNORECASE)
@@ -54,8 +57,14 @@ def files_of(model: Path) -> dict[str, Path]:
     return {letter: paths[0] for letter, paths in sets[stems[0]].items()}
 
 
-def letters_of(path: Path, variables: Mapping[str, Any], selector: str = "") -> dict[str, Any]:
-    """The variables of the one model in a file, or in its struct ``selector``."""
+def letters_of(
+    path: Path, variables: Mapping[str, Any], selector: str = "", notices: Notices | None = None
+) -> dict[str, Any]:
+    """The variables of the one model in a file, or in its struct ``selector``.
+
+    A saved workspace holds other things with such names, so each doubtful choice gets a notice.
+    """
+    notices = Notices() if notices is None else notices
     named = {
         name: name.rpartition(".")[2].rstrip("_")
         for name in variables
@@ -69,7 +78,7 @@ def letters_of(path: Path, variables: Mapping[str, Any], selector: str = "") -> 
             f"{path}:{home[:-1]}"
         )
     foreign = tuple(holders - {home})
-    found = {}
+    chosen = {}
     for letter in "ABCDEMK":
         names = [
             n for n, leaf in named.items() if leaf.upper() == letter and not n.startswith(foreign)
@@ -79,8 +88,30 @@ def letters_of(path: Path, variables: Mapping[str, Any], selector: str = "") -> 
             key=lambda name: (not name.startswith(home), named[name] != letter, name.count("."))
         )
         if names:
-            found[letter] = variables[names[0]]
-    return found
+            chosen[letter] = names[0]
+    if {"A", "B"} <= set(chosen):
+        for letter in sorted(set(chosen) & set("CDE")):
+            if doubt := _doubt(letter, chosen, variables):
+                stray = doubt == "stray"
+                notices.add(f"{chosen[letter]} in {path} is {'not ' * stray}used as {letter}")
+                if stray:
+                    del chosen[letter]
+    return {letter: variables[name] for letter, name in chosen.items()}
+
+
+def _doubt(letter: str, chosen: dict[str, str], variables: Mapping[str, Any]) -> str:
+    """Whether a variable is "stray", or just "odd" in its place or case; empty if neither."""
+    name, A, B = chosen[letter], chosen["A"], chosen["B"]
+    switch = variables.get(_struct(name) + "haveE")  # M-M.E.S.S.'s
+    if letter == "E" and isinstance(switch, np.ndarray) and not switch.any():
+        return "stray"
+    elsewhere = _struct(name) not in (_struct(A), _struct(B), _struct(A) + "aux.")
+    lower = [other.rstrip("_")[-1].islower() for other in (name, A, B)]
+    if not elsewhere and lower[0] in lower[1:]:
+        return ""
+    shape, square = (getattr(variables[other], "shape", ()) for other in (name, A))
+    fits = {"C": set(shape) & set(square), "D": not elsewhere, "E": shape == square}[letter]
+    return "odd" if fits else "stray"
 
 
 def single_matrix(path: Path, variables: Mapping[str, Any], letter: str, selector: str) -> Any:

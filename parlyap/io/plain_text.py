@@ -15,7 +15,10 @@ _HAS_NUMBER = re.compile(rf'(?im)^[ \t"]*[-+.]*\d|(?:^|[,;\t])[ "]*{_NUMBER}[ "]
 def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
     """Separated by blanks, commas or semicolons. With blanks or semicolons, 1,5 means 1.5."""
     text = re.sub(r"(?m)^[ \t,;]+$", "", COMMENT.sub("", text))
-    first = _HAS_NUMBER.search(text)
+    top = re.match(r"\s*0[,;\t]1[,;\t\d]*\n(?=.*\.)", text)
+    labels = re.findall(r"\d+", top[0]) if top else []
+    numbered = top and labels == list(map(str, range(len(labels))))  # pandas's column names
+    first = _HAS_NUMBER.search(text, top.end() if top and numbered else 0)
     start = text.rfind("\n", 0, first.start() + 1) + 1 if first else 0
     heading, text = text[:start], text[start:]
     if not first or "\0" in text or len(heading.split("\n\n")) > 50:

@@ -1,6 +1,6 @@
 """From iterations to factors whose residual has been checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from parlyap.lyapunov.compress import Compression
@@ -10,6 +10,7 @@ from parlyap.lyapunov.residual import checked_residual
 from parlyap.lyapunov.run import MEMORY, ROUNDING, STEP_LIMIT, Run
 from parlyap.parallel.columns import Columns
 from parlyap.parallel.resources import return_free_memory
+from parlyap.shifts import Schedule
 from parlyap.shifts.plan import Plan
 from parlyap.shifts.strategies import schedule
 from parlyap.system import System
@@ -19,6 +20,7 @@ STOPPED = "the run was stopped"
 _SMALLEST_TARGET = 1e-17
 _USABLE_FLOOR = 1e-6
 _ATTEMPTS = 3
+_UNDERFLOW = 1e-80
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,16 @@ class Settings:
     max_steps: int | None = None
     compress: bool = True
     may_go_dense: bool = False
+    share: float = 0.5
+    """Of ``tol``, for the iteration's own residual; the rest is for compression and rounding."""
     watch: Callable[[Run], bool] = field(default=lambda run: False)
     """Called after each sweep; it stops the run by returning true on every rank."""
+    excess: Callable[[], float] = field(default=lambda: 0.0)
+    """Called at the target. Above 1, the residuals must fall by that factor more."""
 
     @property
     def target(self) -> float:
-        """For the iteration's own residual: leaves room for compression and for rounding."""
-        target = min(self.tol, 1) * (0.5 if self.compress else 0.84)
+        target = min(self.tol, 1) * self.share
         return target if self.max_steps else max(target, _SMALLEST_TARGET)
 
 
@@ -61,7 +66,7 @@ def gramians(plan: Plan, iterations: Sequence[Iteration], settings: Settings) ->
     shifts = schedule(settings.shifts, run, plan, settings.adi)
     may_go_dense = settings.may_go_dense and n <= MAX_DENSE_ORDER
     for _ in range(_ATTEMPTS):
-        for _ in run.sweeps(shifts):
+        for _ in _sweeps(run, shifts, settings):
             if settings.watch(run) and run.residual > run.target:
                 # whoever stops a run is short of time, so nothing is compressed or checked
                 return [Gramian(it.factor(), it.residual, STOPPED) for it in iterations]
@@ -86,7 +91,22 @@ def gramians(plan: Plan, iterations: Sequence[Iteration], settings: Settings) ->
     if worst > settings.tol and not run.obstacle:
         run.check_stability(1)
     obstacle = run.obstacle or ROUNDING
+    if obstacle == ROUNDING and not settings.adi:
+        obstacle += ", or try --method adi"
     return [Gramian(Z, r, "" if r <= settings.tol else obstacle) for Z, r in factors]
+
+
+def _sweeps(run: Run, shifts: Schedule, settings: Settings) -> Iterator[None]:
+    yield from run.sweeps(shifts)
+    before = float("inf")
+    while not run.obstacle and run.residual > _UNDERFLOW and (excess := settings.excess()) > 1:
+        if excess < before / 1.5 and run.plan.solver.holder:  # the shifts at hand cost least
+            before = excess
+            run.repeat_last_sweep()
+            yield
+        else:
+            run.target, before = run.residual / (3 * excess), float("inf")
+            yield from run.sweeps(shifts)
 
 
 def _dense(plan: Plan, iterations: Sequence[Iteration], settings: Settings) -> list[Gramian]:

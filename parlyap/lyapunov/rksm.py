@@ -19,7 +19,7 @@ from parlyap.parallel.orthogonal import new_directions
 from parlyap.system import System
 
 _ALWAYS_SOLVED = 200  # a larger projected equation waits until V has grown by 5%
-_STALLED_STEPS = 12
+_STALLED_STEPS, _HOPELESS_STEPS = 12, 100
 _BLOWN_UP = 1e12
 
 
@@ -36,6 +36,7 @@ class Rksm(Iteration):
         self._solved_order = 0
         self._worst_directions = system.B
         self._restarted = False
+        self._sizes: list[float] = []
         self._adi = Adi(system)
 
     @property
@@ -113,6 +114,7 @@ class Rksm(Iteration):
             return
         self._solved_order = len(V)
         F = self._reduced_factor()
+        self._sizes.append(np.sum(F**2))
         # R has rank 2m, so a few Lanczos steps find its norm, at a cost linear in q.
         R = residual_operator(self.system, lambda X: V @ (F @ (F.T @ V.inner(X))))
         self.residual, directions = lanczos_residual(self.system, R, max_steps=3)
@@ -128,7 +130,10 @@ class Rksm(Iteration):
     def _at_floor(self) -> bool:
         """Whether the residual has stalled at the level of its own rounding errors."""
         best, F = self._best
-        floor = EPS * self.system.operator_norm * np.sum(F**2) / self.system.input_norm
+        size = np.sum(F**2)
+        if len(self.steps) >= _HOPELESS_STEPS:  # the best may be no approximation at all
+            size = max(size, min(self._sizes[-_STALLED_STEPS:], default=0))
+        floor = EPS * self.system.operator_norm * size / self.system.input_norm
         earlier = min((step.residual for step in self.steps[:-_STALLED_STEPS]), default=np.inf)
         return self.system.comm.bcast(bool(earlier / 2 < best < 10 * floor))
 

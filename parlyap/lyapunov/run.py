@@ -94,6 +94,12 @@ class Run:
         if self.obstacle:
             self.check_stability(3)
 
+    def repeat_last_sweep(self) -> None:
+        """Collective. Once more with the latest factorisations, whatever the target."""
+        solver = self.plan.solver
+        for sweep in solver.sweeps(list(solver.holder)[-self.plan.groups :]):
+            sweep_together(self.plan, self.iterations, sweep, 0)
+
     def check_stability(self, count: int) -> None:
         """Collective. Follow up so many suspicious Ritz values."""
         for guess in suspects(self.modes(), self.plan.high)[:count]:

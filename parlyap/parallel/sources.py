@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
+from parlyap.event_loop import refuse_parked_ranks
 from parlyap.parallel.agree import together
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.stack import MPI, PETSc
@@ -36,6 +37,8 @@ def communicator(comm: Any, *matrices: Any) -> MPI.Comm:
         comm = comm.tompi4py()
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm must be an mpi4py or PETSc communicator, not {comm!r}")
+    if comm.size > 1:
+        refuse_parked_ranks()
     return comm
 
 
@@ -137,7 +140,8 @@ def _distributed(layout: Layout, local: Matrix, mat: PETSc.Mat | None) -> Source
             return _moved(layout, _oriented(local, False), to)
         if mat is None:  # only a single column of length 1 is ever asked for this way
             return layout.gather(local).T[to.owned]
-        flipped = mat.transpose(PETSc.Mat())
+        flipped = _as_aij(mat)
+        flipped.transpose()
         moved = _from_petsc(flipped, layout.comm).rows(to, False)
         flipped.destroy()
         return moved
@@ -154,12 +158,20 @@ def _check_petsc(name: str, value: PETSc.Mat | PETSc.Vec, comm: MPI.Comm) -> Non
         raise InputError(f"{name} is matrix-free, and MUMPS needs its entries: assemble it")
 
 
+def _as_aij(mat: PETSc.Mat) -> PETSc.Mat:
+    """Collective. A copy."""
+    try:
+        return mat.convert("aij", PETSc.Mat())
+    except PETSc.Error:
+        raise InputError(f"PETSc cannot convert a Mat of type {mat.getType()}: give AIJ") from None
+
+
 def _from_petsc(value: PETSc.Mat | PETSc.Vec, comm: MPI.Comm) -> Source:
     mat = value if isinstance(value, PETSc.Mat) else None
     if mat is None:
         local = value.array_r.copy()[:, None]
     else:
-        aij = mat if mat.getType() in ("seqaij", "mpiaij") else mat.convert("aij", PETSc.Mat())
+        aij = mat if mat.getType() in ("seqaij", "mpiaij") else _as_aij(mat)
         indptr, indices, values = aij.getValuesCSR()
         if aij is not mat:
             aij.destroy()

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from parlyap.errors import SolverError
+from parlyap.event_loop import refuse_parked_ranks
 
 OPTIONS_PREFIX = "parlyap_"
 
@@ -20,6 +21,7 @@ def _find_debian_builds() -> None:
             sys.path.extend(sorted(glob.glob(pattern))[-1:])
 
 
+refuse_parked_ranks()  # starting PETSc is collective
 try:
     import mpi4py
     from mpi4py import MPI

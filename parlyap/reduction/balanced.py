@@ -14,6 +14,8 @@ from parlyap.reduction.projection import project
 from parlyap.shifts.plan import Plan
 
 _ROUNDING_LEVEL = 1e-14
+_UNSEEN_PER_TOL = 30
+_USABLE = 1e-6
 
 
 class Balancing:
@@ -21,17 +23,23 @@ class Balancing:
 
     def __init__(self, plan: Plan, settings: Settings) -> None:
         """Collective."""
-        self._plan, system = plan, plan.system
+        self._plan, self._tol, system = plan, settings.tol, plan.system
         system.outputs("balancing")
         sides = [Adi(side, True, plan.solver.definite) for side in (system, system.dual())]
-        self._P, self._Q = gramians(plan, sides, replace(settings, compress=False))
+        allowed = _UNSEEN_PER_TOL * settings.tol
+        settings = replace(settings, compress=False, excess=lambda: _unseen(*sides) / allowed)
+        self._P, self._Q = gramians(plan, sides, settings)
+        unseen = 0.0 if self._P.dense else _unseen(*sides)
+        self.h2_norm = float(np.linalg.norm(self._P.Z.inner(system.outputs("balancing"))))
         with plan.clock("balancing"):
             product = system.E.projected(self._Q.Z, self._P.Z)
             self._U, self.hsv, self._Yt = redundantly(system.comm, svd, product)
-        self.residual = max(self._P.residual, self._Q.residual)
-        self._resolution = max(self.residual, _ROUNDING_LEVEL) * self.hsv.max(initial=0)
+        self.residual = max(self._P.residual, self._Q.residual, unseen / _UNSEEN_PER_TOL)
+        self._resolution = np.clip(self.residual, _ROUNDING_LEVEL, 0.5) * self.hsv.max(initial=0)
         self.rank = int(np.count_nonzero(self.hsv > self._resolution))
         self.obstacle = self._P.objection or self._Q.objection
+        if unseen > max(allowed, _USABLE) and not self.obstacle:
+            self.obstacle = f"the Gramians miss {unseen:.0e} of ‖G‖² in H2: rescale the model"
 
     def truncation(self, order: int) -> Reduction:
         """Collective. Of at most the numerical rank."""
@@ -56,9 +64,10 @@ class Balancing:
             order = min(order or enough, enough)
         model = self.truncation(order or 1)
         r, obstacle = len(model.A), self.obstacle
-        bound = float(max(bounds[r], self._resolution))
+        bound = float(max(bounds[r], self._resolution, self._tol * self.hsv[0]))
         if tol is not None and bound > tol:
-            cause = "raise the order" if r < self.rank else "the Gramians resolve nothing smaller"
+            limited = r < self.rank and tol >= self._tol * self.hsv[0]
+            cause = "raise the order" if limited else "the Gramians resolve nothing smaller"
             obstacle = (
                 obstacle or f"the error bound {bound:.2e} at order {r} exceeds {tol:g}: {cause}"
             )
@@ -66,3 +75,15 @@ class Balancing:
             f"the error bound rests on approximate Gramians, with residual {self.residual:.1e}"
         )
         return replace(model, hsv=self.hsv, error_bound=bound, obstacle=obstacle)
+
+
+def _unseen(primal: Adi, dual: Adi) -> float:
+    """Collective. The share of ‖G‖² in H2 that one Gramian lacks, as the other one sees it.
+
+    A residual is blind to a weak input that the outputs magnify. This depends on no units.
+    """
+    shares = [0.0]
+    for one, other in ((primal, dual), (dual, primal)):
+        left, whole = (np.sum(other.basis.inner(B) ** 2) for B in (one.B_perp, one.system.B))
+        shares.append(left / whole if whole else 0.0)
+    return primal.system.comm.bcast(float(np.nan_to_num(max(shares), nan=1.0)))

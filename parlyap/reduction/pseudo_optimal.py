@@ -1,7 +1,7 @@
 """The H2 pseudo-optimal model that ADI gives for nothing: A_q = −Sᵀ, B_q = −Lᵀ, C_q = C Z.
 
-Its error is ``‖G − G_q‖² = ‖G‖² − ‖C Z‖_F²``. A converged run supplies ‖G‖, and its own model
-stands in for the system while the steps of a smaller one are chosen.
+Its error is ``‖G − G_q‖² = ‖G‖² − ‖C Z‖_F²``. A converged Gramian supplies ‖G‖, and a small,
+accurate model stands in for the system while the steps are chosen.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,8 @@ from itertools import count, groupby
 import numpy as np
 import scipy.linalg as sla
 
-from parlyap.dense import Array, kron
+from parlyap.dense import EPS, Array, kron
+from parlyap.dense.lyapunov import solve_lyapunov
 from parlyap.dense.sylvester import (
     recombination,
     step_matrices,
@@ -25,7 +26,10 @@ from parlyap.lyapunov.run import sweep_together
 from parlyap.reduction import Reduction
 from parlyap.shifts.plan import Plan
 
-_REAL_CANDIDATES, _COMPLEX_CANDIDATES = 24, 60
+_REAL_CANDIDATES, _COMPLEX_CANDIDATES = 24, 12
+_SMALL_ENOUGH = 300
+_MAX_STEPS = 200
+_ROUGH = 1.1e-6
 
 
 @dataclass(frozen=True)
@@ -48,44 +52,67 @@ class AdiData:
             raise InputError("ADI took no step, because B is zero or the tolerance is 1 or more")
         return sylvester_data(self.shifts, self.directions)
 
+    def model(self) -> Reduction:
+        S, L = self.sylvester()
+        return Reduction(-S.T, -L.T, self.CZ, shifts=with_conjugates(self.shifts))
 
-def pseudo_optimal_model(
-    data: AdiData, converged: AdiData, residual: float, tol: float | None
-) -> Reduction:
-    """The model of ``data``, with its error measured against a run of that residual."""
-    norm = float(np.linalg.norm(converged.CZ))
+    def observable_part(self) -> Reduction:
+        """The model, truncated where a long run has made it far larger than need be."""
+        model = self.model()
+        if len(model.A) <= _SMALL_ENOUGH:
+            return model
+        squares, U = np.linalg.eigh(solve_lyapunov(model.A.T, np.eye(len(model.A)), model.C.T))
+        U = U[:, squares >= EPS * squares[-1]]  # the other Gramian is I
+        return Reduction(U.T @ model.A @ U, U.T @ model.B, model.C @ U)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """‖G‖ in H2, from a Gramian with this residual."""
+
+    norm: float
+    residual: float
+
+    @property
+    def resolution(self) -> float:
+        """The smallest error that subtracting squares from this norm can show."""
+        return self.norm * float(np.sqrt(10 * max(self.residual, 1e-14)))
+
+
+def pseudo_optimal_model(data: AdiData, reference: Reference, tol: float | None) -> Reduction:
+    """With its H2 error, unless the reference is too rough for that."""
+    model, norm = data.model(), reference.norm
+    if not reference.residual <= _ROUGH:
+        unknown = f"a Gramian with residual {reference.residual:.0e} cannot tell the H2 error"
+        return replace(model, obstacle=f"{unknown}: solve to a smaller one" if tol else "")
     error = max(norm**2 - float(np.sum(data.CZ**2)), 0) ** 0.5
-    resolution = norm * _relative_resolution(residual)
+    resolved, error = error > reference.resolution, max(error, reference.resolution)
     obstacle = ""
-    if tol is not None and max(error, resolution) > tol * norm:
-        cure = "raise the order" if error > resolution else "no smaller one can be resolved"
-        obstacle = (
-            f"the relative H2 error {max(error, resolution) / norm:.1e} exceeds {tol:g}: {cure}"
-        )
-    S, L = data.sylvester()
-    model = Reduction(-S.T, -L.T, data.CZ, shifts=with_conjugates(data.shifts), obstacle=obstacle)
+    if tol is not None and error > tol * norm:
+        cure = "raise the order" if resolved else "no smaller one can be resolved"
+        obstacle = f"the relative H2 error {error / norm:.1e} exceeds {tol:g}: {cure}"
     return replace(
-        model, h2_norm=norm, h2_error=max(error, resolution), h2_error_resolved=error > resolution
+        model, h2_norm=norm, h2_error=error, h2_error_resolved=resolved, obstacle=obstacle
     )
 
 
 def chosen_steps(
-    converged: AdiData,
-    residual: float,
+    small: Reduction,
+    reference: Reference,
     shifts: list[complex] | None,
     order: int | None,
     tol: float | None,
 ) -> AdiData:
-    """ADI on the converged run's model, up to the order or the relative H2 error.
+    """ADI on a small but accurate model, up to the order or the relative H2 error.
 
     Given shifts are used cyclically, or once if there is no goal. Otherwise each step takes the
     shift that captures most of the H2 norm per state.
     """
     steps: list[_SmallStep] = []
-    left = total = float(np.sum(converged.CZ**2))
-    goal = max(tol or 0, _relative_resolution(residual) / 2) ** 2 * total
-    limit = order or 4 * converged.CZ.shape[1]
-    for step in _SmallAdi(converged).steps(shifts, limit):
+    left = reference.norm**2
+    goal = max((tol or 0) * reference.norm, reference.resolution / 2) ** 2
+    limit = order or small.B.shape[1] * max(2 * len(small.A), 2 * len(shifts or []), _MAX_STEPS)
+    for step in _SmallAdi(small).steps(shifts, limit):
         steps.append(step)
         left -= np.sum(step.CZ**2)
         if (tol and left <= goal) or (not tol and not order and len(steps) == len(shifts or [])):
@@ -110,10 +137,6 @@ def repeated_on_system(plan: Plan, data: AdiData) -> Adi:
     return adi
 
 
-def _relative_resolution(residual: float) -> float:
-    return float(np.sqrt(10 * max(residual, 1e-14)))
-
-
 @dataclass(frozen=True)
 class _SmallStep:
     shift: complex
@@ -123,22 +146,30 @@ class _SmallStep:
 
 
 class _SmallAdi:
-    """Dense ADI for (−Sᵀ, −Lᵀ, C Z)."""
+    """Dense ADI, on the complex Schur form A = Q T Qᴴ."""
 
-    def __init__(self, data: AdiData) -> None:
-        S, L = data.sylvester()
-        self._T, self._Q = sla.rsf2csf(*sla.schur(S))
+    def __init__(self, model: Reduction) -> None:
+        self._T, self._Q = sla.rsf2csf(*sla.schur(model.A))
         self._poles = self._T.diagonal().copy()
-        self._B_perp, self._C = -L.T, data.CZ
-        self._rotated = self._Q.T @ self._B_perp
-        sizes = np.abs(data.shifts)
-        pairs = list(dict.fromkeys(shift for shift in data.shifts if shift.imag))
-        real = np.geomspace(sizes.min() / 2, sizes.max(), _REAL_CANDIDATES)
-        self._candidates = [*map(complex, real), *pairs[:: 1 + len(pairs) // _COMPLEX_CANDIDATES]]
+        self._B_perp, self._C = model.B.copy(), model.C
+        self._rotated = self._Q.conj().T @ self._B_perp
+        sizes = abs(self._poles)
+        self._real = np.geomspace(sizes.min() / 2, sizes.max(), _REAL_CANDIDATES)
+        values, X = np.linalg.eig(model.A)
+        rings = (values.imag > -0.1 * values.real) & (values.real < 0)
+        self._pairs = -values[rings].conj()
+        self._left = np.linalg.pinv(X)[rings]
+        self._gains = np.linalg.norm(model.C @ X[:, rings], axis=0) / np.sqrt(self._pairs.real)
+
+    def _candidates(self) -> list[complex]:
+        """Real shifts, and the mirror images of the complex poles with the most H2 norm left."""
+        shares = self._gains * np.linalg.norm(self._left @ self._B_perp, axis=1)
+        pairs = self._pairs[np.argsort(-shares)[:_COMPLEX_CANDIDATES]]
+        return [complex(shift) for shift in (*self._real, *pairs, *(pairs + 0.2 * pairs.imag))]
 
     def steps(self, shifts: list[complex] | None, order: int) -> Iterator[_SmallStep]:
         for index in count():
-            options = [shifts[index % len(shifts)]] if shifts else self._candidates
+            options = [shifts[index % len(shifts)]] if shifts else self._candidates()
             tried = [
                 self._try(shift, order // width(shift))
                 for shift in options
@@ -149,14 +180,13 @@ class _SmallAdi:
             step = max(tried, key=lambda step: np.mean(step.CZ**2))
             alpha = step_matrices(step.shift)[1][0, 0]
             self._B_perp += alpha * step.Z[:, : step.U.shape[1]] @ step.U.T
-            self._rotated = self._Q.T @ self._B_perp
+            self._rotated = self._Q.conj().T @ self._B_perp
             order -= step.Z.shape[1]
             yield step
 
     def _try(self, shift: complex, most_inputs: int) -> _SmallStep:
-        np.fill_diagonal(self._T, self._poles + shift)
-        solved = sla.solve_triangular(self._T, self._rotated, trans="T", check_finite=False)
-        X = -(self._Q @ solved.conj()).conj()
+        np.fill_diagonal(self._T, self._poles - shift)
+        X = self._Q @ sla.solve_triangular(self._T, self._rotated, check_finite=False)
         U = np.eye(X.shape[1])
         if most_inputs < len(U):  # the last states go to the inputs that gain most
             CX = self._C @ X

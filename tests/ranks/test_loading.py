@@ -19,6 +19,7 @@ from parlyap.io.model_file import write_model
 MODEL = truth.random_model(11, m=2, p=3)
 VARIABLES = MODEL.variables()
 A, B, C, D, E = MODEL
+PLAIN = {name: VARIABLES[name] for name in "ABC"}
 LOWER = {name.lower(): value for name, value in VARIABLES.items()}
 
 
@@ -201,6 +202,7 @@ DAMAGED = {
     "empty": ("m.mat", {"m.mat": b""}, "is empty"),
     "empty folder": (".", {}, "must hold one model"),
     "Octave": ("m.mat", {"m.mat": b"Octave-1-L\0" + bytes(99)}, "-v7"),
+    "lumped mass": ("m.mat", {"m.mat": mat({**PLAIN, "M": np.ones(11)})}, "E = diag"),
     "unknown": ("m.bin", {"m.bin": bytes(range(256))}, "in no format"),
     "pickle": ("m.pkl", {"m.pkl": pickle.dumps(VARIABLES)}, "in no format"),
     "pickled npz": ("m.npz", {"m.npz": saved(np.savez, A=A, B=B)}, "never loaded"),
@@ -276,8 +278,28 @@ def test_outputs_that_cannot_be_written(folder):
     [
         (".", {**each("{}.mtx", mtx), "other.mat": mat(VARIABLES)}, "the model is A.mtx"),
         ("m.mat", {"m.mat": mat({"sys": {**VARIABLES, "Ts": 0.1}})}, "sample time"),
+        ("m.mat", {"m.mat": mat({**PLAIN, "M": 3.0})}, "E is the identity"),
+        ("m.mat", {"m.mat": mat({**PLAIN, "e": np.ones((11, 1))})}, "not used as E"),
+        ("m.mat", {"m.mat": mat({"sys": PLAIN, "steel": {"E": 2e11}})}, "not used as E"),
+        ("m.mat", {"m.mat": mat({"sys": PLAIN, "params": {"d": D}})}, "not used as D"),
+        ("m.mat", {"m.mat": mat({"eqn": {**PLAIN, "E_": E, "haveE": 0}})}, "not used as E"),
     ],
 )
 def test_a_reading_that_may_not_be_meant_gets_a_notice(folder, name, files, remark):
     once(lambda: [(folder / file).write_bytes(data) for file, data in files.items()])
-    assert remark in " ".join(parlyap.load(folder / name).notices)
+    system = parlyap.load(folder / name)
+    assert remark in " ".join(system.notices)
+    if "E" in remark or "D" in remark:
+        assert not system.has_E and not system.D.any()
+
+
+def test_hdf5_groups_in_csc_form(folder):
+    def write():
+        with h5py.File(folder / "m.h5", "w") as file:
+            for name, M in VARIABLES.items():
+                M, group = sp.csc_matrix(M), file.create_group(name)
+                group.update(data=M.data, indices=M.indices, indptr=M.indptr)
+                group.attrs.update(shape=M.shape, format="csc")
+
+    once(write)
+    assert_same(parlyap.load(folder / "m.h5"), MODEL)

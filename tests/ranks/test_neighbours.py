@@ -13,6 +13,11 @@ import parlyap
 MODEL = truth.random_model(80, m=2, p=3)
 
 
+@pytest.fixture(autouse=True)
+def _no_event_loop(monkeypatch):
+    monkeypatch.setenv("PYMOR_CONFIG_DISABLE", "MPI")
+
+
 @pytest.fixture(scope="module")
 def rom():
     return parlyap.reduce(parlyap.System(*MODEL), order=12)

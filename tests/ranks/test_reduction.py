@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg as sla
+import scipy.sparse as sp
 import truth
 from support import once, refused
 
@@ -72,6 +73,56 @@ def test_the_bound_is_never_finer_than_the_gramians(models):
     for s in (0, 100j, 1000j):
         error = truth.transfer(model, s) - truth.transfer(truth.model_of(rom), s)
         assert abs(error) <= rom.error_bound
+
+
+def in_awkward_units(kind):
+    """A well scaled model, and one with the same transfer function."""
+    n = 2600  # too large for the dense solver
+    A = sp.block_diag([sp.diags([1, -2.1, 1], [-1, 0, 1], (n // 2, n // 2))] * 2, "csr")
+    B = np.eye(n)[:, [0, n // 2 + 1]]
+    plain = truth.Model(A, B, np.eye(n)[[2, n // 2]])
+    if kind == "rows":
+        D = sp.diags(np.logspace(-6, 6, n))
+        return plain, plain._replace(A=D @ A, B=D @ B, E=D)
+    return plain, plain._replace(B=B * [1, 1e-7], C=plain.C * [[1], [1e7]])
+
+
+@pytest.mark.parametrize("kind", ["rows", "inputs"])
+def test_reductions_do_not_depend_on_units(kind):
+    plain, awkward = in_awkward_units(kind)
+    system = parlyap.System(*awkward)
+    rom, expected = (parlyap.reduce(s, order=8) for s in (system, parlyap.System(*plain)))
+    np.testing.assert_allclose(rom.hsv[:10], expected.hsv[:10], rtol=1e-6)
+    for s in (0, 0.3j):
+        error = truth.transfer(plain, s) - truth.transfer(truth.model_of(rom), s)
+        assert np.linalg.norm(error, 2) <= 1.001 * rom.error_bound
+    np.testing.assert_allclose(
+        rom.W.gather().T @ awkward.mass @ rom.V.gather(), np.eye(8), atol=1e-8
+    )
+    norm = truth.h2_norm(truth.model_of(expected))
+    assert parlyap.reduce(system, "pork", tol=1e-3).h2_norm == pytest.approx(norm, rel=1e-3)
+
+
+def test_pork_of_a_lightly_damped_model(models):
+    model = truth.read_mat(models / "slicot/iss.mat")
+    rom = parlyap.reduce(parlyap.System(*model), "pork", tol=1e-2)
+    assert rom.h2_error == pytest.approx(truth.h2_error(model, truth.model_of(rom)), rel=1e-4)
+    assert rom.h2_error <= 1e-2 * truth.h2_norm(model) and rom.order < 270
+
+
+def test_a_rough_gramian_tells_no_h2_error(system):
+    result = parlyap.solve(system, 1e-2)
+    assert parlyap.reduce(result, "pork").h2_error is None
+    with refused("cannot tell the H2 error", parlyap.ConvergenceError):
+        parlyap.reduce(result, "pork", tol=0.5)
+
+
+def test_pork_from_a_long_run():
+    model = truth.random_model(400, m=12)
+    rom = parlyap.reduce(
+        parlyap.solve(parlyap.System(*model), method="adi", shifts=[3, 30]), "pork", 60
+    )
+    assert rom.h2_error == pytest.approx(truth.h2_error(model, truth.model_of(rom)), rel=1e-3)
 
 
 def test_both_gramians_share_their_factorisations(system):

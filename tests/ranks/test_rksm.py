@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import truth
-from support import after_steps, outer, whole
+from support import after_steps, outer, refused, whole
 
 import parlyap
 from parlyap.models import generate
@@ -43,6 +43,14 @@ def test_adis_projection_converges_although_it_grows_singular(deflates):
     result = parlyap.solve(system, method="rksm", W="adi")
     assert truth.residual(whole(system), result.Z.gather()) <= 1e-10
     assert "ill conditioned" in result.notices[0]
+
+
+def test_a_tolerance_out_of_reach_ends_the_run_soon():
+    rng, line = np.random.default_rng(0), sp.diags([1, -2, 1], [-1, 0, 1], (30, 30))
+    D = sp.diags(10 ** rng.uniform(-6, 6, 900))
+    with refused("rounding.*--method adi", parlyap.ConvergenceError) as caught:
+        parlyap.solve(parlyap.System(D @ sp.kronsum(line, line), np.ones(900), E=D), method="rksm")
+    assert caught.value.result.steps < 200
 
 
 def test_the_history_holds_the_true_residual():

@@ -78,6 +78,7 @@ def test_table_round_trip(M, separator, end):
     [
         ("coordinate pattern symmetric\n2 2 2\n1 1\n2 1\n", [[1, 1], [1, 0]]),
         ("coordinate integer general\n1 2 3\n1 1 2\n1 2 7\n1 1 3\n", [[5, 7]]),
+        ("array unsigned-integer general\n1 1\n7\n", [[7]]),
         ("coordinate real symmetric\n2 2 1\n1 2 1.0D+01\n", [[0, 10], [10, 0]]),
         ("COORDINATE Real General\n%\n\n  1\t1  1 \n\n 1 1 +.5E1\n% end\n", [[5]]),
     ],
@@ -112,6 +113,7 @@ def test_matrix_market_faults(text, message):
         ("1,0\n0,1\n", [[1, 0], [0, 1]], "two columns"),
         ('u1,u2\n"1.5","2",\n3,4,\n,,\n', [[1.5, 2], [3, 4]], "heading"),
         ("1.5,2,\n3,4,\n", [[1.5, 2], [3, 4]], "empty column"),
+        ("0,1\n1.5,2\n3,4\n", [[1.5, 2], [3, 4]], "heading"),
         ("# inputs\n1 2\n\n3 4", [[1, 2], [3, 4]], "line break"),
     ],
 )

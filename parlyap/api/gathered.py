@@ -1,0 +1,13 @@
+"""A solve that another program's event loop can send to its ranks."""
+
+from typing import Any
+
+
+def gathered_factor(A: Any, B: Any, E: Any, comm: Any, tol: float, options: dict) -> Any:
+    """Collective. The whole Z, on every rank."""
+    # Starting PETSc is collective too, so it waits until all ranks are here.
+    from parlyap.api.solve import solve
+    from parlyap.system import System
+
+    with System(A, B, E=E, comm=comm) as system:
+        return solve(system, tol, **options).Z.gather()
