@@ -130,7 +130,7 @@ class Rksm(Iteration):
     def _at_floor(self) -> bool:
         """Whether the residual has stalled at the level of its own rounding errors."""
         best, F = self._best
-        size = np.sum(F**2)
+        size = float(np.sum(F**2))
         if len(self.steps) >= _HOPELESS_STEPS:  # the best may be no approximation at all
             size = max(size, min(self._sizes[-_STALLED_STEPS:], default=0))
         floor = EPS * self.system.operator_norm * size / self.system.input_norm

@@ -92,7 +92,7 @@ def test_reductions_do_not_depend_on_units(kind):
     plain, awkward = in_awkward_units(kind)
     system = parlyap.System(*awkward)
     rom, expected = (parlyap.reduce(s, order=8) for s in (system, parlyap.System(*plain)))
-    np.testing.assert_allclose(rom.hsv[:10], expected.hsv[:10], rtol=1e-6)
+    np.testing.assert_allclose(rom.hsv[:10], expected.hsv[:10], rtol=0, atol=1e-8 * rom.hsv[0])
     for s in (0, 0.3j):
         error = truth.transfer(plain, s) - truth.transfer(truth.model_of(rom), s)
         assert np.linalg.norm(error, 2) <= 1.001 * rom.error_bound

@@ -46,7 +46,7 @@ def test_adis_projection_converges_although_it_grows_singular(deflates):
 
 
 def test_a_tolerance_out_of_reach_ends_the_run_soon():
-    rng, line = np.random.default_rng(0), sp.diags([1, -2, 1], [-1, 0, 1], (30, 30))
+    rng, line = np.random.default_rng(0), sp.diags([1.0, -2, 1], [-1, 0, 1], (30, 30))
     D = sp.diags(10 ** rng.uniform(-6, 6, 900))
     with refused("rounding.*--method adi", parlyap.ConvergenceError) as caught:
         parlyap.solve(parlyap.System(D @ sp.kronsum(line, line), np.ones(900), E=D), method="rksm")
