@@ -1,7 +1,7 @@
 #!/usr/bin/env python
 """Time parlyap on 1 and 2 ranks beside pyMOR, at tolerance 1e-10. Run it on an idle machine.
 
-    .venv/bin/python scripts/benchmark.py [PROBLEM ...] [--no-pymor] [--repeats 3]
+    .venv/bin/python scripts/benchmark.py [PROBLEM ...] [--no-pymor] [--repeats 5]
 
 Prints Markdown tables. The rail comes from the folder PARLYAP_MODELS; the rest is generated.
 """
@@ -163,7 +163,7 @@ def compare(bench: Bench, names: list[str], python: Path | None) -> None:
 
 
 def large(bench: Bench) -> None:
-    rows = []
+    rows, bench = [], Bench(bench.work, min(bench.repeats, 3))
     for size, words in ((316, "solve"), (1000, "solve"), (1000, "solve --max-memory 4G")):
         [run] = bench.medians(bench.model(f"heat2d --size {size}"), (2, words))
         rows.append(
@@ -203,7 +203,7 @@ def main() -> None:
         "--no-pymor", action="store_true", help="leave out pyMOR, which takes 20 minutes"
     )
     parser.add_argument(
-        "--repeats", type=int, default=3, help="runs of parlyap to take the median of"
+        "--repeats", type=int, default=5, help="runs of parlyap to take the median of"
     )
     options = parser.parse_args()
     names = options.names or [*PROBLEMS, *STUDIES]

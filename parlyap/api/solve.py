@@ -23,8 +23,9 @@ from parlyap.io.checkpoint import Checkpoint
 from parlyap.lyapunov.adi import Adi
 from parlyap.lyapunov.gramian import STOPPED, Settings, gramians
 from parlyap.lyapunov.iteration import Iteration
+from parlyap.lyapunov.oblique import AdiProjection, PetrovGalerkin
 from parlyap.lyapunov.obliqueness import obliqueness as obliqueness_of
-from parlyap.lyapunov.rksm import AdiProjection, PetrovGalerkin, Rksm
+from parlyap.lyapunov.rksm import Rksm
 from parlyap.notices import Notices, logger
 from parlyap.parallel.layout import Block
 from parlyap.parallel.sources import source_of

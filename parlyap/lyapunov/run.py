@@ -16,7 +16,7 @@ from parlyap.shifts import Schedule
 from parlyap.shifts.plan import Plan
 
 STEP_LIMIT = "the step limit was reached; raise it with --max-steps"
-STAGNATION = "the iteration stagnates; try --shifts auto or --method rksm"
+STAGNATION = "the iteration stagnates; try other --shifts or another --method"
 DIVERGENCE = "the residual grows beyond what rounding allows to undo; the model is too non-normal"
 ROUNDING = "rounding errors allow no smaller residual; ask for a tolerance above it"
 MEMORY = "Z fills the memory; raise --max-memory or use more nodes"

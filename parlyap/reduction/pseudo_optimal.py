@@ -4,29 +4,24 @@ Its error is ``‖G − G_q‖² = ‖G‖² − ‖C Z‖_F²``. A converged Gr
 accurate model stands in for the system while the steps are chosen.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import count, groupby
+from itertools import groupby
 
 import numpy as np
-import scipy.linalg as sla
 
-from parlyap.dense import EPS, Array, kron
+from parlyap.dense import EPS, Array
 from parlyap.dense.lyapunov import solve_lyapunov
 from parlyap.dense.sylvester import (
-    recombination,
-    step_matrices,
     sylvester_data,
-    width,
     with_conjugates,
 )
 from parlyap.errors import InputError
 from parlyap.lyapunov.adi import Adi
 from parlyap.lyapunov.run import sweep_together
 from parlyap.reduction import Reduction
+from parlyap.reduction.small_adi import SmallAdi, SmallStep
 from parlyap.shifts.plan import Plan
 
-_REAL_CANDIDATES, _COMPLEX_CANDIDATES = 24, 12
 _SMALL_ENOUGH = 300
 _MAX_STEPS = 200
 _ROUGH = 1.1e-6
@@ -108,11 +103,11 @@ def chosen_steps(
     Given shifts are used cyclically, or once if there is no goal. Otherwise each step takes the
     shift that captures most of the H2 norm per state.
     """
-    steps: list[_SmallStep] = []
+    steps: list[SmallStep] = []
     left = reference.norm**2
     goal = max((tol or 0) * reference.norm, reference.resolution / 2) ** 2
     limit = order or small.B.shape[1] * max(2 * len(small.A), 2 * len(shifts or []), _MAX_STEPS)
-    for step in _SmallAdi(small).steps(shifts, limit):
+    for step in SmallAdi(small).steps(shifts, limit):
         steps.append(step)
         left -= np.sum(step.CZ**2)
         if (tol and left <= goal) or (not tol and not order and len(steps) == len(shifts or [])):
@@ -135,62 +130,3 @@ def repeated_on_system(plan: Plan, data: AdiData) -> Adi:
             sweep_together(plan, [adi], sweep, -1)
             plan.solver.keep_only(data.shifts[len(adi.steps) :])
     return adi
-
-
-@dataclass(frozen=True)
-class _SmallStep:
-    shift: complex
-    U: Array
-    Z: Array
-    CZ: Array
-
-
-class _SmallAdi:
-    """Dense ADI, on the complex Schur form A = Q T Qᴴ."""
-
-    def __init__(self, model: Reduction) -> None:
-        self._T, self._Q = sla.rsf2csf(*sla.schur(model.A))
-        self._poles = self._T.diagonal().copy()
-        self._B_perp, self._C = model.B.copy(), model.C
-        self._rotated = self._Q.conj().T @ self._B_perp
-        sizes = abs(self._poles)
-        self._real = np.geomspace(sizes.min() / 2, sizes.max(), _REAL_CANDIDATES)
-        values, X = np.linalg.eig(model.A)
-        rings = (values.imag > -0.1 * values.real) & (values.real < 0)
-        self._pairs = -values[rings].conj()
-        self._left = np.linalg.pinv(X)[rings]
-        self._gains = np.linalg.norm(model.C @ X[:, rings], axis=0) / np.sqrt(self._pairs.real)
-
-    def _candidates(self) -> list[complex]:
-        """Real shifts, and the mirror images of the complex poles with the most H2 norm left."""
-        shares = self._gains * np.linalg.norm(self._left @ self._B_perp, axis=1)
-        pairs = self._pairs[np.argsort(-shares)[:_COMPLEX_CANDIDATES]]
-        return [complex(shift) for shift in (*self._real, *pairs, *(pairs + 0.2 * pairs.imag))]
-
-    def steps(self, shifts: list[complex] | None, order: int) -> Iterator[_SmallStep]:
-        for index in count():
-            options = [shifts[index % len(shifts)]] if shifts else self._candidates()
-            tried = [
-                self._try(shift, order // width(shift))
-                for shift in options
-                if width(shift) <= order
-            ]
-            if not tried:
-                return
-            step = max(tried, key=lambda step: np.mean(step.CZ**2))
-            alpha = step_matrices(step.shift)[1][0, 0]
-            self._B_perp += alpha * step.Z[:, : step.U.shape[1]] @ step.U.T
-            self._rotated = self._Q.conj().T @ self._B_perp
-            order -= step.Z.shape[1]
-            yield step
-
-    def _try(self, shift: complex, most_inputs: int) -> _SmallStep:
-        np.fill_diagonal(self._T, self._poles - shift)
-        X = self._Q @ sla.solve_triangular(self._T, self._rotated, check_finite=False)
-        U = np.eye(X.shape[1])
-        if most_inputs < len(U):  # the last states go to the inputs that gain most
-            CX = self._C @ X
-            U = np.linalg.svd(np.vstack([CX.real, CX.imag]))[2][:most_inputs].T
-        parts = np.hstack([X.real @ U, X.imag @ U][: width(shift)])
-        Z = parts @ kron(recombination([shift]), np.eye(U.shape[1]))
-        return _SmallStep(shift, U, Z, self._C @ Z)

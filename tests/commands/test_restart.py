@@ -66,7 +66,7 @@ def test_a_kill_at_any_moment(model, seed):
     process = solve(model, method, 2)
     await_step(process)
     victims = [*ranks_of(process), process.pid]
-    time.sleep(rng.uniform(0, 1.5))
+    time.sleep(rng.uniform(0, 0.8))
     for pid in victims:
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
