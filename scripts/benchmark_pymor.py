@@ -1,9 +1,9 @@
 """pyMOR's side of benchmark.py, run in pyMOR's own environment: MODEL.h5 STRATEGY OUT.h5."""
 
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import h5py
 from benchmark_truth import read_model
@@ -20,7 +20,8 @@ def main(model: str, strategy: str, output: str) -> None:
     start = time.perf_counter()
     Z = solver.solve(equation)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # Not ru_maxrss, which starts from the size of the process that started this one.
+    peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     with h5py.File(output, "w") as file:
         file["Z"] = Z.to_numpy().real
     print(json.dumps({"seconds": seconds, "rank": len(Z), "peak_memory": peak}))

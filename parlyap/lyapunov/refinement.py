@@ -7,7 +7,7 @@ from parlyap.dense.sylvester import width
 from parlyap.parallel.shifted import ShiftedSolver
 from parlyap.system import System
 
-_PIVOT_GROWTH = 100  # what MUMPS's threshold pivoting allows
+_PIVOT_GROWTH = 100  # what MUMPS's threshold pivoting allows; Cholesky has none
 _NOTICEABLE = 0.05
 
 
@@ -25,7 +25,8 @@ def refine(
     for shift in sweep:
         columns = slice(start, start := start + width(shift) * k)
         exposure = 4 * shift.real * system.operator_norm * np.sum(sizes[columns] ** 2)
-        if _PIVOT_GROWTH * EPS * exposure <= allowed:
+        growth = 1 if solver.definite and not shift.imag else _PIVOT_GROWTH
+        if growth * EPS * exposure <= allowed:
             continue
         # Multiplies real and imaginary parts, side by side, by σ.
         sigma = np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])

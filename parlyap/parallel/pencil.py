@@ -51,7 +51,8 @@ class Pencil:
         size = n + len(extra)
         rows = sp.csr_matrix(csr, shape=(size, size))
         rows.sort_indices()
-        return Pencil(Layout.even(self.layout.comm, size), rows, order, position, _BLOCK)
+        layout = Layout.even(self.layout.comm, size)
+        return Pencil(layout, rows, order.astype(np.intp), position.astype(np.intp), _BLOCK)
 
     def layout_for(self, paired: bool) -> Layout:
         return Layout(self.layout.comm, self.layout.offsets * parts(paired))
@@ -76,7 +77,7 @@ class Pencil:
         """−B, as the shifted matrix numbers its rows."""
         stride = parts(paired)
         rhs = np.zeros((stride * self.layout.n_local, B.shape[1]), PETSc.ScalarType, order="F")
-        B = B if self.order is None else B.T.take(self.order, axis=1).T
+        B = B if self.order is None else B.T.take(self.order, 1, mode="clip").T
         np.negative(B, out=rhs[: stride * len(B) : stride])
         return rhs
 
@@ -86,7 +87,9 @@ class Pencil:
             X = np.concatenate([X[::2].T, -X[1::2].T if transposed else X[1::2].T]).T
         else:
             X = np.concatenate([X.real.T, X.imag.T]).T if paired else X.real
-        return np.asfortranarray(X if self.position is None else X.T.take(self.position, axis=1).T)
+        return np.asfortranarray(
+            X if self.position is None else X.T.take(self.position, 1, mode="clip").T
+        )
 
 
 def parts(paired: bool) -> int:
