@@ -1,5 +1,6 @@
 """Outputs are written aside and renamed, so a failure leaves the earlier file whole."""
 
+import ctypes
 import os
 import uuid
 from collections.abc import Iterable, Iterator
@@ -67,6 +68,12 @@ def _same_file(one: Path, other: Path) -> bool:
         return one.samefile(other)
     except OSError:
         return os.path.realpath(one) == os.path.realpath(other)
+
+
+def reserve(file: IO[bytes], offset: int, size: int) -> None:
+    """Speeds up writing where it is supported. os.posix_fallocate would write zeros elsewhere."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).fallocate(file.fileno(), 0, ctypes.c_int64(offset), ctypes.c_int64(size))
 
 
 def write_at(file: IO[bytes], offset: int, data: Any) -> None:

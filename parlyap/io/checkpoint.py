@@ -19,7 +19,7 @@ import numpy as np
 from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.io import FORMAT_VERSION
-from parlyap.io.atomic import aside, check_writable, explaining_failure, write_at
+from parlyap.io.atomic import aside, check_writable, explaining_failure, reserve, write_at
 from parlyap.io.reading import explaining_damage
 from parlyap.lyapunov.iteration import Iteration, Step
 from parlyap.parallel.agree import on_root, together
@@ -174,6 +174,7 @@ def _chunk_starts(position: int, record: dict[str, Any]) -> list[int]:
 
 
 def _write_blocks(file: IO[bytes], offset: int, blocks: list[Array], durable: bool) -> None:
+    reserve(file, offset, sum(block.nbytes for block in blocks))
     for block in blocks:
         if block.size:
             write_at(file, offset, np.ascontiguousarray(block.T, dtype="<f8"))
