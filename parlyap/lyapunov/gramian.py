@@ -16,9 +16,9 @@ from parlyap.shifts.strategies import schedule
 from parlyap.system import System
 
 STOPPED = "the run was stopped"
+USABLE_FLOOR = 1e-6
 
 _SMALLEST_TARGET = 1e-17
-_USABLE_FLOOR = 1e-6
 _ATTEMPTS = 3
 _UNDERFLOW = 1e-80
 
@@ -55,7 +55,7 @@ class Gramian:
     @property
     def objection(self) -> str:
         """Why no model should be built on it. A rounding floor that is low enough is no reason."""
-        if not self.obstacle or (self.obstacle == ROUNDING and self.residual < _USABLE_FLOOR):
+        if not self.obstacle or (self.obstacle == ROUNDING and self.residual < USABLE_FLOOR):
             return ""
         return f"a Gramian stops at residual {self.residual:.1e}: {self.obstacle}"
 

@@ -141,7 +141,8 @@ class Factorization:
         if self._pencil.block > 1:
             defaults[15] = -self._pencil.block * parts(self.paired)
         name = f"{self._ksp.getOptionsPrefix()}mat_mumps_icntl_{{}}".format
-        controls = {name(k): v for k, v in defaults.items() if name(k) not in user_options()}
+        given = user_options()
+        controls = {name(k): v for k, v in defaults.items() if name(k) not in given}
         controls |= {name(k): v for k, v in forced.items()}
         try:
             # PETSc 3.18 forgets controls that are set before the analysis in any other way.

@@ -25,7 +25,10 @@ class Pencil:
     order: Array | None = None
     position: Array | None = None
     """The inverse of ``order``."""
-    block: int = 1
+
+    @property
+    def block(self) -> int:
+        return 1 if self.order is None else _BLOCK
 
     def blocked(self) -> "Pencil":
         """Renumbered so that MUMPS may eliminate eight unknowns at a time. For one rank only.
@@ -52,7 +55,7 @@ class Pencil:
         rows = sp.csr_matrix(csr, shape=(size, size))
         rows.sort_indices()
         layout = Layout.even(self.layout.comm, size)
-        return Pencil(layout, rows, order.astype(np.intp), position.astype(np.intp), _BLOCK)
+        return Pencil(layout, rows, order.astype(np.intp), position.astype(np.intp))
 
     def layout_for(self, paired: bool) -> Layout:
         return Layout(self.layout.comm, self.layout.offsets * parts(paired))

@@ -7,7 +7,7 @@ import numpy as np
 from parlyap.dense.svd import svd
 from parlyap.errors import InputError
 from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.gramian import Settings, gramians
+from parlyap.lyapunov.gramian import USABLE_FLOOR, Settings, gramians
 from parlyap.parallel.agree import redundantly
 from parlyap.reduction import Reduction
 from parlyap.reduction.projection import project
@@ -15,7 +15,6 @@ from parlyap.shifts.plan import Plan
 
 _ROUNDING_LEVEL = 1e-14
 _UNSEEN_PER_TOL = 30
-_USABLE = 1e-6
 
 
 class Balancing:
@@ -24,13 +23,13 @@ class Balancing:
     def __init__(self, plan: Plan, settings: Settings) -> None:
         """Collective."""
         self._plan, self._tol, system = plan, settings.tol, plan.system
-        system.outputs("balancing")
+        Ct = system.outputs("balancing")
         sides = [Adi(side, True, plan.solver.definite) for side in (system, system.dual())]
         allowed = _UNSEEN_PER_TOL * settings.tol
         settings = replace(settings, compress=False, excess=lambda: _unseen(*sides) / allowed)
         self._P, self._Q = gramians(plan, sides, settings)
         unseen = 0.0 if self._P.dense else _unseen(*sides)
-        self.h2_norm = float(np.linalg.norm(self._P.Z.inner(system.outputs("balancing"))))
+        self.h2_norm = float(np.linalg.norm(self._P.Z.inner(Ct)))
         with plan.clock("balancing"):
             product = system.E.projected(self._Q.Z, self._P.Z)
             self._U, self.hsv, self._Yt = redundantly(system.comm, svd, product)
@@ -38,7 +37,7 @@ class Balancing:
         self._resolution = np.clip(self.residual, _ROUNDING_LEVEL, 0.5) * self.hsv.max(initial=0)
         self.rank = int(np.count_nonzero(self.hsv > self._resolution))
         self.obstacle = self._P.objection or self._Q.objection
-        if unseen > max(allowed, _USABLE) and not self.obstacle:
+        if unseen > max(allowed, USABLE_FLOOR) and not self.obstacle:
             self.obstacle = f"the Gramians miss {unseen:.0e} of ‖G‖² in H2: rescale the model"
 
     def truncation(self, order: int) -> Reduction:
