@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from parlyap.api.result import Result
     from parlyap.api.solve import solve
     from parlyap.io.load import load
-    from parlyap.system import System
+    from parlyap.systems.first_order import System
 
 __all__ = [
     "ConvergenceError",
@@ -29,7 +29,7 @@ __all__ = [
 _HOMES = {
     "ReducedModel": "api.reduced_model",
     "Result": "api.result",
-    "System": "system",
+    "System": "systems.first_order",
     "load": "io.load",
     "reduce": "api.reduce",
     "solve": "api.solve",

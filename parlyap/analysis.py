@@ -1,41 +1,48 @@
 """Quantities of the full system by which to judge a reduced model. All are collective."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
-from parlyap.api.arguments import check_system
+from parlyap.api.arguments import check_system, checked_frequencies
+from parlyap.api.words import about_gramians
 from parlyap.dense import Array
 from parlyap.errors import ConvergenceError
-from parlyap.lyapunov.gramian import Settings
-from parlyap.notices import logger
-from parlyap.reduction.balanced import Balancing
-from parlyap.reduction.response import checked_frequencies, full_response
-from parlyap.reduction.scaling import equilibrated
-from parlyap.shifts.plan import planned
-from parlyap.system import System
+from parlyap.notices import notify
+from parlyap.reduction import balanced
+from parlyap.reduction.gramians import Gramians
+from parlyap.reduction.methods import probed
+from parlyap.reduction.response import full_response
+from parlyap.shifted.solver import Limits
+from parlyap.solving.gramian import Settings
+from parlyap.solving.preparation import prepared
+from parlyap.systems.first_order import System
+from parlyap.systems.kinds import posed
 
 __all__ = ["frequency_response", "h2_norm", "hankel_singular_values"]
+
+T = TypeVar("T")
+
+_H2_TOLERANCE = 1e-12  # of the residual, and about that of the norm
 
 
 def h2_norm(
     system: System, *, groups: int | str = "auto", max_memory: str | float | None = None
 ) -> float:
     """``‖C Z‖_F``, the H2 norm of ``C (sE − A)⁻¹ B``. D is left out: it would make it infinite."""
-    balancing = _balancing(system, "the H2 norm", 1e-12, groups, max_memory)
-    if system.D.any():
-        logger.warning("D is not zero, so the H2 norm is that of G − D")
-    if balancing.obstacle:
-        raise ConvergenceError(balancing.obstacle, balancing.h2_norm)
-    return balancing.h2_norm
+    with _gramians(system, "the H2 norm", _H2_TOLERANCE, Limits(groups, max_memory)) as gramians:
+        if gramians.system.D.any():
+            notify("D is not zero, so the H2 norm is that of G − D")
+        return _if_converged(gramians.h2_norm()[0], gramians)
 
 
 def hankel_singular_values(
     system: System, *, groups: int | str = "auto", max_memory: str | float | None = None
 ) -> Array:
     """From the largest down, as far as they stand out from the error of the Gramians."""
-    balancing = _balancing(system, "the Hankel singular values", 1e-10, groups, max_memory)
-    if balancing.obstacle:
-        raise ConvergenceError(balancing.obstacle, balancing.hsv)
-    return balancing.hsv[: balancing.rank]
+    job, limits = "the Hankel singular values", Limits(groups, max_memory)
+    with _gramians(system, job, Settings.tol, limits) as gramians:
+        return _if_converged(balanced.hankel_singular_values(gramians), gramians)
 
 
 def frequency_response(
@@ -47,20 +54,23 @@ def frequency_response(
 ) -> Array:
     """``C (jωE − A)⁻¹ B + D`` for each ω in rad/s, with shape (frequencies, outputs, inputs)."""
     check_system(system)
-    system.outputs("the frequency response")
-    frequencies = checked_frequencies(frequencies)
-    with planned(system, groups, max_memory, distinct_shifts=len(frequencies)) as plan:
-        return full_response(plan, frequencies)
+    frequencies, limits = checked_frequencies(frequencies), Limits(groups, max_memory)
+    with posed(system) as problem:
+        problem.system.outputs("the frequency response")
+        with prepared(problem.system, limits, distinct_shifts=len(frequencies)) as (solver, _):
+            return full_response(problem.system, solver, frequencies)
 
 
-def _balancing(
-    system: System, job: str, tol: float, groups: int | str, max_memory: str | float | None
-) -> Balancing:
-    check_system(system)
-    system.outputs(job)
-    settings, width = Settings(tol, may_go_dense=True), system.m + system.p
-    with (
-        equilibrated(system) as (scaled, _),
-        planned(scaled, groups, max_memory, settings.target, width=width) as plan,
-    ):
-        return Balancing(plan, settings)
+@contextmanager
+def _gramians(model: System, job: str, tol: float, limits: Limits) -> Iterator[Gramians]:
+    check_system(model)
+    with posed(model) as problem:
+        problem.system.outputs(job)
+        with problem.system.balanced() as (system, _), probed(system, limits, tol) as probe:
+            yield Gramians(system, *probe, Settings(tol, may_go_dense=True))
+
+
+def _if_converged(value: T, gramians: Gramians) -> T:
+    if gramians.stop:
+        raise ConvergenceError(about_gramians(gramians.stop), value)
+    return value

@@ -1,6 +1,7 @@
 """parlyap as pyMOR's low-rank Lyapunov solver. Needs pyMOR 2026.1 or later."""
 
 import atexit
+from functools import cache
 from typing import Any
 
 from pymor.algorithms.to_matrix import to_matrix
@@ -34,8 +35,13 @@ class LyapunovSolver(LyapunovSolverLR):
         B, options = equation.B.to_numpy(), dict(self.options or {})
         if mpi := parked_ranks():
             Z = mpi.call(gathered_factor, A, B, E, None, self.tol, options)
-            # Ahead of PETSc's exit handler, which waits for all ranks.
-            atexit.register(lambda: mpi.finished or mpi.quit())
+            _release_at_exit(mpi)
         else:
             Z = gathered_factor(A, B, E, self.comm, self.tol, options)
         return equation.A.source.from_numpy(Z)
+
+
+@cache
+def _release_at_exit(mpi: Any) -> None:
+    """Once, and ahead of PETSc's exit handler, which waits for all ranks."""
+    atexit.register(lambda: mpi.finished or mpi.quit())

@@ -21,7 +21,7 @@ from parlyap.dense.sylvester import with_conjugates
 from parlyap.parallel.agree import on_root
 from parlyap.reduction.irka import Interpolation, irka_iterations
 from parlyap.shifts.given import format_shift
-from parlyap.shifts.plan import planned
+from parlyap.solving.preparation import prepared
 
 START = [100 + 0j] * 4
 ITERATIONS = 40
@@ -79,8 +79,8 @@ def main() -> None:
     P = on_root(system.comm, dense_gramian, *matrices)
     norm = on_root(system.comm, distance, P, np.zeros((system.n, 1)))
 
-    with planned(system) as plan:
-        iterates = irka_iterations(plan, system, Interpolation(START), two_sided=False)
+    with prepared(system) as (solver, _):
+        iterates = irka_iterations(system, solver, Interpolation(START), two_sided=False)
         history = [
             with_conjugates(following.shifts) for _, following, _ in islice(iterates, ITERATIONS)
         ]

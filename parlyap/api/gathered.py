@@ -7,7 +7,7 @@ def gathered_factor(A: Any, B: Any, E: Any, comm: Any, tol: float, options: dict
     """Collective. The whole Z, on every rank."""
     # Starting PETSc is collective too, so it waits until all ranks are here.
     from parlyap.api.solve import solve
-    from parlyap.system import System
+    from parlyap.systems.first_order import System
 
     with System(A, B, E=E, comm=comm) as system:
         return solve(system, tol, **options).Z.gather()

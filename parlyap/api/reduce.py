@@ -2,41 +2,22 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import replace
 
-import numpy as np
-
-from parlyap.api.arguments import (
-    ShiftRequest,
-    check_choice,
-    check_count,
-    check_positive,
-    check_system,
-)
+from parlyap.api.arguments import check_choice, check_count, check_positive, check_system
 from parlyap.api.reduced_model import ReducedModel
 from parlyap.api.result import Result
+from parlyap.api.solve import equation_of
 from parlyap.api.watch import Monitor, Watcher
+from parlyap.api.words import about_reduction
 from parlyap.dense.sylvester import with_conjugates
 from parlyap.errors import ConvergenceError, InputError
-from parlyap.lyapunov.gramian import Settings
-from parlyap.notices import Notices
-from parlyap.parallel.agree import redundantly
-from parlyap.parallel.layout import Block
+from parlyap.notices import collecting_notices, notify
 from parlyap.reduction import Reduction
-from parlyap.reduction.balanced import Balancing
-from parlyap.reduction.irka import TOLERANCE, Interpolation, irka, mirror_images
-from parlyap.reduction.pseudo_optimal import (
-    AdiData,
-    Reference,
-    chosen_steps,
-    pseudo_optimal_model,
-    repeated_on_system,
-)
-from parlyap.reduction.scaling import equilibrated
-from parlyap.shifts.plan import Plan, planned
-from parlyap.system import System
-
-_NORM_TOLERANCE = 1e-13
+from parlyap.reduction.methods import METHODS, Request, pork_of_run, reduced
+from parlyap.reduction.requested_shifts import ShiftRequest
+from parlyap.shifted.solver import Limits
+from parlyap.systems.first_order import System
+from parlyap.systems.kinds import posed
 
 
 def reduce(
@@ -61,71 +42,60 @@ def reduce(
 
     Collective. Raises ``ConvergenceError``, which carries the model, if the request is not met.
     """
-    started, result = time.perf_counter(), system if isinstance(system, Result) else None
-    side = system._system if isinstance(system, Result) else system
-    check_system(side)
-    check_choice("method", method, ("bt", "pork", "irka"))
+    started = time.perf_counter()
+    result, model = (system, system._system) if isinstance(system, Result) else (None, system)
+    check_system(model)
+    check_choice("method", method, METHODS)
     check_count("order", order)
     if tol is not None:
         check_positive("tol", tol)
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
-    side.outputs("a reduced model")
-    is_dual = side.A.transposed
-    full = (side.dual() if is_dual else side).with_inputs(inputs)
-    notices = Notices(full.notices)
-    request = ShiftRequest.parse(shifts, notices)
+    solved_inputs = result._request["inputs"] if result else None
+    gramian = result._request["gramian"] if result else "controllability"
+    is_dual, limits = gramian == "observability", Limits(groups, max_memory)
 
-    factorizations = 0
-    if result and result._adi and method == "pork" and request.strategy == "auto" and not inputs:
-        model = redundantly(full.comm, _pork_of_result, result._adi, result.residual, order, tol)
-        model = model.transposed() if is_dual else model
-    else:
-        _check_goal(method, order, tol, request)
-        settings = Settings(may_go_dense=request.strategy == "auto", watch=Watcher(monitor))
-        width = full.m + full.p
-        with (
-            equilibrated(full) as (scaled, factors),
-            planned(scaled, groups, max_memory, settings.target, None, width, notices) as plan,
-        ):
-            build = {"bt": _balanced, "pork": _pork, "irka": _irka}[method]
-            model = build(plan, settings, request, order, tol)
-        model = model if model.W is None else replace(model, W=factors * model.W)
-        factorizations = plan.solver.factorizations
+    with collecting_notices(model.notices) as notices, posed(model) as problem:
+        problem.system.outputs("a reduced model")
+        request = Request(order, tol, ShiftRequest.parse(shifts), Watcher(monitor))
+        side = equation_of(problem.system, gramian, solved_inputs)
+        full = (side.dual() if is_dual else side).with_inputs(inputs)
+        takes_its_steps = method == "pork" and request.shifts.strategy == "auto" and not inputs
+        if result and result._adi and takes_its_steps:
+            found = pork_of_run(side, result._adi, result.residual, request, limits)
+            found = found.transposed() if is_dual else found
+        else:
+            _check_goal(method, order, tol, request.shifts)
+            found = reduced(full, method, request, limits)
+        if method == "pork":
+            _note_h2_error(found)
+        V, W = (None if M is None else problem.block(M) for M in (found.V, found.W))
 
-    if method == "pork" and model.h2_error is None:
-        notices.add("the Gramian's residual is too large to tell the H2 error from it")
-    if model.h2_error_resolved is False:
-        notices.add(
+    fields = {name: value for name, value in vars(found).items() if name != "shortfall"}
+    rom = ReducedModel(
+        **{**fields, "V": V, "W": W},
+        D=full.D.copy(),
+        method=method,
+        order=len(found.A),
+        converged=not found.shortfall,
+        seconds=model.comm.bcast(time.perf_counter() - started),
+        notices=list(notices),
+        _system=model,
+        _request={"tol": tol, "inputs": inputs or (None if is_dual else solved_inputs)},
+    )
+    if found.shortfall:
+        message = about_reduction(found.shortfall, rom.order, tol, rom.error_measured)
+        raise ConvergenceError(message, rom)
+    return rom
+
+
+def _note_h2_error(model: Reduction) -> None:
+    if model.h2_error is None:
+        notify("the Gramian is not accurate enough to tell the H2 error from it")
+    elif not model.h2_error_resolved:
+        notify(
             f"the H2 error is below {model.h2_error:.1e}, the least that subtracting the squared "
             "norms can resolve; that figure is reported in its place"
         )
-    # A_q + A_qᵀ = −Lᵀ L makes pork's model stable, and its Jordan blocks would mislead eig.
-    stable = method == "pork" or redundantly(full.comm, model.is_stable)
-    obstacle = model.obstacle or "the reduced model is unstable; try another order" * (not stable)
-    V, W = (None if M is None else Block(full.layout, M) for M in (model.V, model.W))
-    reduced = ReducedModel(
-        **{**_public_fields(model), "V": V, "W": W},
-        D=full.D.copy(),
-        method=method,
-        order=len(model.A),
-        converged=not obstacle,
-        stable=stable,
-        factorizations=factorizations,
-        seconds=full.comm.bcast(time.perf_counter() - started),
-        notices=list(notices),
-        _system=full,
-        _request={
-            "tol": tol,
-            "inputs": inputs or (result and not is_dual and result._request["inputs"]) or None,
-        },
-    )
-    if obstacle:
-        raise ConvergenceError(obstacle, reduced)
-    return reduced
-
-
-def _public_fields(model: Reduction) -> dict:
-    return {name: value for name, value in vars(model).items() if name != "obstacle"}
 
 
 def _check_goal(method: str, order: int | None, tol: float | None, request: ShiftRequest) -> None:
@@ -142,52 +112,3 @@ def _check_goal(method: str, order: int | None, tol: float | None, request: Shif
         raise InputError(
             f"IRKA of order {order} cannot start from {count} shifts: give one of them"
         )
-
-
-def _balanced(
-    plan: Plan, settings: Settings, request: ShiftRequest, order: int | None, tol: float | None
-) -> Reduction:
-    shifts = request.resolve(plan, plan.system, settings.target)
-    return Balancing(plan, replace(settings, shifts=shifts)).reduced(order, tol)
-
-
-def _irka(
-    plan: Plan, settings: Settings, request: ShiftRequest, order: int | None, tol: float | None
-) -> Reduction:
-    start = Interpolation(request.values)
-    if order and not request.values:  # balanced truncation is a start close to a good optimum
-        shifts = request.resolve(plan, plan.system, settings.target)
-        truncated = Balancing(plan, replace(settings, shifts=shifts)).truncation(order)
-        start = redundantly(plan.system.comm, mirror_images, truncated)
-    model, _ = irka(plan, plan.system, start, True, tol or TOLERANCE)
-    if len(model.A) < (asked := len(with_conjugates(start.shifts))):
-        plan.notices.add(f"the Krylov spaces have dimension {len(model.A)}, less than {asked}")
-    return model
-
-
-def _pork(
-    plan: Plan, settings: Settings, request: ShiftRequest, order: int | None, tol: float | None
-) -> Reduction:
-    system = plan.system
-    resolved = request.resolve(plan, system, settings.target, order and max(order // system.m, 1))
-    given = None if isinstance(resolved, str) else resolved
-    plan.solver.keep_only([])
-    balancing = Balancing(plan, replace(settings, tol=_NORM_TOLERANCE, may_go_dense=True))
-    small = replace(balancing.truncation(balancing.rank), V=None, W=None)
-    reference, objection = Reference(balancing.h2_norm, balancing.residual), balancing.obstacle
-    del balancing
-    steps = redundantly(system.comm, chosen_steps, small, reference, given, order, tol)
-    adi = repeated_on_system(plan, steps)
-    model = redundantly(system.comm, pseudo_optimal_model, AdiData.of(adi), reference, tol)
-    if order and not tol and len(model.A) < order:
-        plan.notices.add(f"the order is {len(model.A)}, since a pair of shifts cannot be split")
-    return replace(model, V=adi.basis.local(), obstacle=objection or model.obstacle)
-
-
-def _pork_of_result(
-    data: AdiData, residual: float, order: int | None, tol: float | None
-) -> Reduction:
-    reference = Reference(float(np.linalg.norm(data.CZ)), residual)
-    if order or tol:
-        data = chosen_steps(data.observable_part(), reference, None, order, tol)
-    return pseudo_optimal_model(data, reference, tol)

@@ -1,5 +1,6 @@
 """What ``reduce`` returns."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,30 +8,30 @@ from typing import Any
 
 import numpy as np
 
+from parlyap.api.arguments import checked_frequencies
+from parlyap.api.summary import Summarized
 from parlyap.dense import Array
+from parlyap.dense.response import dense_response
 from parlyap.errors import InputError
 from parlyap.event_loop import import_pymor_on_all_ranks
-from parlyap.io import FORMAT_VERSION
 from parlyap.io.atomic import check_writable
-from parlyap.io.hdf5 import write_hdf5
-from parlyap.io.matlab import write_matlab
+from parlyap.io.stored import write_reduced_model
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.layout import Block
-from parlyap.reduction.response import checked_frequencies, dense_response
-from parlyap.system import System
-
-_SCALARS = (
-    "method order converged stable error_bound h2_norm h2_error h2_error_resolved factorizations "
-    "seconds"
-)
+from parlyap.systems.first_order import System
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedModel:
+class ReducedModel(Summarized):
     """``x' = A x + B u``, ``y = C x + D u``, the same on every rank.
 
     What a method does not provide is None.
     """
+
+    _scalars = (
+        *("method", "order", "converged", "stable", "error_bound", "error_measured"),
+        *("h2_norm", "h2_error", "h2_error_resolved", "factorizations", "seconds"),
+    )
 
     A: Array = field(repr=False)
     B: Array = field(repr=False)
@@ -41,7 +42,7 @@ class ReducedModel:
     converged: bool
     stable: bool
     error_bound: float | None
-    """bt: twice the sum of the truncated Hankel singular values, which bounds ‖G − G_r‖∞."""
+    """bt: a bound on ‖G − G_r‖∞. It is infinite if the Gramians or the model's check failed."""
     h2_error: float | None
     """pork: ‖G − G_r‖ in H2, or the least that can be resolved unless ``h2_error_resolved``."""
     h2_error_resolved: bool | None = field(repr=False)
@@ -58,10 +59,12 @@ class ReducedModel:
     notices: list[str] = field(repr=False)
     _system: System = field(repr=False)
     _request: dict[str, Any] = field(repr=False)
+    error_measured: float = math.nan
+    """The largest ‖G(s) − G_r(s)‖₂ that solves with the full model found."""
 
     def frequency_response(self, frequencies: Any) -> Array:
         """G_r(jω) for each ω in rad/s, with shape (frequencies, outputs, inputs)."""
-        return dense_response(self.A, self.B, self.C, self.D, checked_frequencies(frequencies))
+        return dense_response(self.A, self.B, self.C, self.D, 1j * checked_frequencies(frequencies))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Collective. As a MATLAB file if the name ends in .mat, otherwise as HDF5."""
@@ -70,11 +73,7 @@ class ReducedModel:
         attributes = {**self._request, **self._summary(), "model": system.origin}
         arrays = {name: getattr(self, name) for name in ("A", "B", "C", "D", "hsv", "shifts")}
         arrays["error_bound"] = self.error_bound
-        if path.suffix.lower() == ".mat":
-            stamp = {"kind": "reduced model", "format_version": FORMAT_VERSION}
-            on_root(system.comm, write_matlab, path, {**stamp, **attributes, **arrays})
-        else:
-            write_hdf5(system.comm, path, "reduced model", attributes, arrays)
+        write_reduced_model(system.comm, path, attributes, arrays)
 
     def to_scipy(self) -> Any:
         """As a ``scipy.signal.StateSpace``."""
@@ -102,7 +101,3 @@ class ReducedModel:
 
     def _copies(self) -> list[Array]:
         return [np.array(M) for M in (self.A, self.B, self.C, self.D)]
-
-    def _summary(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in _SCALARS.split()}
-        return {name: value for name, value in values.items() if value is not None}

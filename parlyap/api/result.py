@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from parlyap.api.summary import Summarized
 from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.io.atomic import check_writable
@@ -13,14 +14,17 @@ from parlyap.io.hdf5 import Tall, write_hdf5
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.layout import Block
 from parlyap.reduction.pseudo_optimal import AdiData
-from parlyap.system import System
-
-_SCALARS = "converged residual rank steps factorizations seconds method obliqueness"
+from parlyap.systems.first_order import System
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Summarized):
     """A factor with ``P ≈ Z Zᵀ``, and how it was found. All but Z is the same on every rank."""
+
+    _scalars = (
+        *("converged", "residual", "rank", "steps"),
+        *("factorizations", "seconds", "method", "obliqueness"),
+    )
 
     Z: Block = field(repr=False)
     converged: bool
@@ -64,15 +68,11 @@ class Result:
         on_root(system.comm, check_writable, Path(path), system.files)
         attributes = {**self._request, **self._summary(), "model": system.origin}
         datasets = {
-            "Z": Tall(system.layout, self.Z.local),
+            "Z": Tall(self.Z._layout, self.Z.local),
             "shifts": self.shifts,
             "residual_history": self.residual_history,
         }
         write_hdf5(system.comm, Path(path), "result", attributes, datasets)
-
-    def _summary(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in _SCALARS.split()}
-        return {name: value for name, value in values.items() if value is not None}
 
     @cached_property
     def _sylvester(self) -> tuple[Array, Array]:

@@ -2,36 +2,42 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parlyap.api.arguments import (
-    ShiftRequest,
-    check_choice,
-    check_count,
-    check_positive,
-    check_system,
-)
+from parlyap.api.arguments import check_choice, check_count, check_positive, check_system
 from parlyap.api.result import Result
 from parlyap.api.watch import Monitor, Watcher
+from parlyap.api.words import about_solve
 from parlyap.dense.sylvester import width, with_conjugates
+from parlyap.equations.adi import Adi
+from parlyap.equations.iteration import Iteration
+from parlyap.equations.oblique import AdiProjection, PetrovGalerkin
+from parlyap.equations.rksm import Rksm
 from parlyap.errors import ConvergenceError, InputError
+from parlyap.io.atomic import check_writable
 from parlyap.io.checkpoint import Checkpoint
-from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.gramian import STOPPED, Settings, gramians
-from parlyap.lyapunov.iteration import Iteration
-from parlyap.lyapunov.oblique import AdiProjection, PetrovGalerkin
-from parlyap.lyapunov.obliqueness import obliqueness as obliqueness_of
-from parlyap.lyapunov.rksm import Rksm
-from parlyap.notices import Notices, logger
+from parlyap.notices import collecting_notices, logger, notify
+from parlyap.parallel.agree import on_root
+from parlyap.parallel.clock import phase, timing
 from parlyap.parallel.layout import Block
 from parlyap.parallel.sources import source_of
 from parlyap.reduction.pseudo_optimal import AdiData
-from parlyap.shifts.plan import planned
-from parlyap.system import System, dense_rows
+from parlyap.reduction.requested_shifts import ShiftRequest
+from parlyap.shifted.solver import Limits
+from parlyap.solving.gramian import Settings
+from parlyap.solving.gramian import gramian as checked_gramian
+from parlyap.solving.obliqueness import obliqueness as obliqueness_of
+from parlyap.solving.preparation import prepared
+from parlyap.solving.stop import Stop
+from parlyap.systems.first_order import System
+from parlyap.systems.kinds import posed
+from parlyap.systems.problem import Problem
+from parlyap.systems.state_space import StateSpace
 
 
 def solve(
@@ -70,57 +76,56 @@ def solve(
     check_choice("gramian", gramian, ("controllability", "observability"))
     if W is not None and (method != "rksm" or checkpoint):
         raise InputError("W is RKSM's test space: it needs method='rksm', and no checkpoint")
-    notices = Notices(system.notices)
-    request = ShiftRequest.parse(shifts, notices)
+    if checkpoint:
+        on_root(system.comm, check_writable, Path(checkpoint), system.files)
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
-    if gramian == "observability" and inputs is not None:
-        notices.add("for the observability Gramian, the inputs select rows of C")
-    side = equation_of(system, gramian, inputs)
-    automatic = request.strategy == "auto" and compress and not obliqueness
-    settings = Settings(
-        tol, "auto", method != "rksm", max_steps, compress, automatic and method == "auto"
-    )
-    settings = settings if compress else replace(settings, share=0.84)
 
-    with planned(
-        side, groups, max_memory, settings.target, request.distinct, notices=notices
-    ) as plan:
-        iteration = Adi(side, automatic, plan.solver.definite) if settings.adi else _rksm(side, W)
-        if isinstance(iteration, PetrovGalerkin) and iteration.max_steps:
-            settings = replace(settings, max_steps=min(max_steps or np.inf, iteration.max_steps))
-        saver = None
-        if checkpoint:
-            with plan.clock("checkpoint"):
-                saver = _resumed(Path(checkpoint), iteration, "adi" if settings.adi else "rksm")
-        chosen = request.resolve(plan, side, settings.target)
-        plan.solver.keep_all = obliqueness
-        watch = Watcher(monitor, saver, checkpoint_interval)
-        [found] = gramians(plan, [iteration], replace(settings, shifts=chosen, watch=watch))
+    with collecting_notices(system.notices) as notices, timing() as clock, ExitStack() as stack:
+        request = ShiftRequest.parse(shifts)
+        if gramian == "observability" and inputs is not None:
+            notify("for the observability Gramian, the inputs select rows of C")
+        problem = stack.enter_context(posed(system))
+        side = equation_of(problem.system, gramian, inputs)
+        automatic = request.strategy == "auto" and compress and not obliqueness
+        settings = Settings(tol, "auto", max_steps, compress, automatic and method == "auto")
+        solver, spectrum = stack.enter_context(
+            prepared(side, Limits(groups, max_memory), settings.target, None, request.distinct)
+        )
+        iteration = (
+            _rksm(problem, side, W) if method == "rksm" else Adi(side, automatic, solver.definite)
+        )
+        saver = _resumed(Path(checkpoint), iteration) if checkpoint else None
+        settings = replace(
+            settings,
+            shifts=request.resolve(side, solver, spectrum, settings.target),
+            max_steps=min(filter(None, (max_steps, iteration.max_steps)), default=None),
+            watch=Watcher(monitor, saver, checkpoint_interval),
+        )
+        solver.keep_all = obliqueness
+        found = checked_gramian(iteration, solver, spectrum, settings)
         if saver:
-            with plan.clock("checkpoint"):
-                saver.save()
-        if isinstance(iteration, AdiProjection) and iteration.singular:
-            notices.add("ADI's oblique projection is too ill conditioned here, so P_q comes from Z")
+            with phase("checkpoint"):
+                saver.save(iteration.steps)
         used = [step.shift for step in iteration.steps]
-        wants_angle = obliqueness and found.obstacle != STOPPED
-        theta = obliqueness_of(plan, side, used) if wants_angle else None
-        data = AdiData.of(iteration) if isinstance(iteration, Adi) and not found.dense else None
-        Z = Block(side.layout, found.Z.local())
-        timings = plan.timings()
+        wants_angle = obliqueness and found.stop is not Stop.INTERRUPTED
+        theta = obliqueness_of(side, solver, used) if wants_angle else None
+        data = AdiData.of(iteration) if found.method == Adi.name else None
+        Z = problem.block(found.Z.local())
+        timings = clock.read(system.comm)
 
     result = Result(
         Z=Z,
-        converged=not found.obstacle,
+        converged=not found.stop,
         residual=found.residual,
-        method="dense" if found.dense else "adi" if settings.adi else "rksm",
-        factorizations=plan.solver.factorizations,
+        method=found.method,
+        factorizations=solver.factorizations,
         seconds=sum(timings.values()) - timings.get("checkpoint", 0),
         obliqueness=theta,
         shifts=with_conjugates(used),
         residual_history=np.repeat([s.residual for s in iteration.steps], list(map(width, used))),
         notices=list(notices),
         timings=timings,
-        _system=side,
+        _system=system,
         _request={
             "tol": tol,
             "gramian": gramian,
@@ -128,40 +133,39 @@ def solve(
             "shift_strategy": request.strategy,
             "max_steps": max_steps,
             "compress": compress,
-            "ranks": side.comm.size,
-            "groups": plan.groups,
+            "ranks": system.comm.size,
+            "groups": solver.groups,
         },
         _adi=data,
     )
-    if found.obstacle:
-        raise ConvergenceError(
-            f"the residual is {result.residual:.2e} after {result.steps} steps, above the "
-            f"tolerance {tol:g}: {found.obstacle}",
-            result,
-        )
+    if found.stop:
+        message = about_solve(found.stop, found.residual, result.steps, tol, found.method)
+        raise ConvergenceError(message, result)
     return result
 
 
-def equation_of(system: System, gramian: str, inputs: Iterable[int] | None) -> System:
+def equation_of(system: StateSpace, gramian: str, inputs: Iterable[int] | None) -> StateSpace:
     """The system whose controllability Gramian is the one asked for."""
     return (system.dual() if gramian == "observability" else system).with_inputs(inputs)
 
 
-def _rksm(system: System, W: Any) -> Rksm:
+def _rksm(problem: Problem, side: StateSpace, W: Any) -> Iteration:
     if W is None:
-        return Rksm(system)
+        return Rksm(side)
     if isinstance(W, str):
         check_choice("W, unless a matrix,", W, ("adi",))
-        return AdiProjection(system)
-    source = source_of("W", W.local if isinstance(W, Block) else W, system.comm, system.layout)
-    if source is None or source.shape[0] != system.n or source.shape[1] < system.m:
-        raise InputError(f"W must have {system.n} rows, and {system.m} columns for each step")
-    return PetrovGalerkin(system, dense_rows("W", source, system.layout, False))
+        return AdiProjection(side)
+    rows, layout = (W.local, W._layout) if isinstance(W, Block) else (W, side.layout)
+    source = source_of("W", rows, layout.comm, layout)
+    if source is None or source.shape[0] != side.n or source.shape[1] < side.m:
+        raise InputError(f"W must have {side.n} rows, and {side.m} columns for each step")
+    return PetrovGalerkin(side, problem.columns("W", source))
 
 
-def _resumed(path: Path, iteration: Iteration, method: str) -> Checkpoint:
-    checkpoint = Checkpoint(path, iteration, method)
-    checkpoint.restore()
+def _resumed(path: Path, iteration: Iteration) -> Checkpoint:
+    with phase("checkpoint"):
+        checkpoint = Checkpoint(path, iteration.system, iteration.name)
+        iteration.resume(checkpoint.steps())
     if steps := sum(width(step.shift) for step in iteration.steps):
         logger.info(f"resumed from {path} at step {steps}, residual {iteration.residual:.2e}")
     return checkpoint

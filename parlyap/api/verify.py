@@ -4,27 +4,28 @@ from pathlib import Path
 from typing import Any
 
 from parlyap.api.solve import equation_of
+from parlyap.equations.residual import exact_residual
 from parlyap.errors import InputError
 from parlyap.io.formats import is_plain_hdf5
 from parlyap.io.hdf5 import StoredMatrix, read_attributes, read_hdf5
-from parlyap.lyapunov.residual import exact_residual
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.resources import limited_blas_threads
-from parlyap.system import System, dense_rows
+from parlyap.systems.first_order import System
+from parlyap.systems.kinds import posed
 
 
 def verify(system: System, path: Path) -> dict[str, Any]:
     """Collective. Of the file only Z is trusted, and which equation it was meant for."""
     attributes, stored = on_root(system.comm, _open_result, path)
-    side = equation_of(system, attributes.get("gramian", ""), attributes.get("inputs"))
-    if stored.shape[0] != system.n:
-        raise InputError(
-            f"Z in {path} has {stored.shape[0]} rows and the model {system.n} states: name the "
-            "model that was solved"
-        )
-    source = stored.source()
-    Z = dense_rows("Z", source, side.layout, False) if source else side.B[:, :0]
-    with limited_blas_threads():
+    with posed(system) as problem, limited_blas_threads():
+        side = equation_of(problem.system, attributes.get("gramian", ""), attributes.get("inputs"))
+        if stored.shape[0] != side.n:
+            raise InputError(
+                f"Z in {path} has {stored.shape[0]} rows and the model {side.n} states: name the "
+                "model that was solved"
+            )
+        source = stored.source()
+        Z = problem.columns("Z", source) if source else side.B[:, :0]
         residual = exact_residual(side, Z)
     tol = attributes.get("tol", 1e-10)
     return {

@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable
 
 from parlyap.io.checkpoint import Checkpoint
-from parlyap.lyapunov.run import Run
 from parlyap.parallel.agree import together
+from parlyap.parallel.clock import phase
+from parlyap.solving.run import Run
 
 Monitor = Callable[[int, float], object]
 
@@ -19,14 +20,13 @@ class Watcher:
 
     def __call__(self, run: Run) -> bool:
         """Collective. Whether the monitor asks, on any rank, for the run to stop."""
-        system = run.plan.system
-        stop = False
+        layout, stop = run.system.layout, False
         if self._monitor:
-            with together(system.comm):
+            with together(layout.comm):
                 stop = self._monitor(run.steps, run.residual) is True
-            stop = not system.layout.all(not stop)
-        if self._checkpoint and (stop or system.comm.bcast(time.monotonic() >= self._due)):
-            with run.plan.clock("checkpoint"):
-                self._checkpoint.save(durable=stop)
+            stop = not layout.all(not stop)
+        if self._checkpoint and (stop or layout.comm.bcast(time.monotonic() >= self._due)):
+            with phase("checkpoint"):
+                self._checkpoint.save(run.iterations[0].steps, durable=stop)
             self._due = time.monotonic() + self._interval
         return stop

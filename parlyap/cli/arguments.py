@@ -104,6 +104,7 @@ def parser() -> argparse.ArgumentParser:
     plot = command("plot", "draw a result or a reduced model", "FIGURE.png")
     plot.add_argument("file", metavar="FILE")
     plot.add_argument("--model", help="the full model, if not where the reduced one was made from")
+    _add_limits(plot)
     command("doctor", "check the installation on the ranks it is started on")
     return top
 
@@ -117,6 +118,11 @@ def _add_model(sub: argparse.ArgumentParser) -> None:
 def _add_job_options(sub: argparse.ArgumentParser) -> None:
     add = sub.add_argument
     add("--inputs", type=_indices, metavar="0,2", help="use only these inputs, counted from 0")
+    _add_limits(sub)
+
+
+def _add_limits(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument
     add("--groups", type=_groups, default="auto", metavar="auto|G", help="groups that share shifts")
     add("--max-memory", metavar="8G", help="for all ranks together (default: what the job may use)")
 

@@ -17,14 +17,14 @@ from parlyap.cli.info import described, info_command
 from parlyap.cli.plot import plot_command
 from parlyap.errors import ConvergenceError, InputError
 from parlyap.io.atomic import check_writable
-from parlyap.io.hdf5 import check_hdf5_name
 from parlyap.io.load import load
 from parlyap.io.model_file import write_model
+from parlyap.io.stored import check_output_name
 from parlyap.models import generate
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.resources import peak_memory
 from parlyap.parallel.stack import MPI
-from parlyap.system import System
+from parlyap.systems.first_order import System
 
 
 def solve_command(options: Namespace, console: Console) -> bool:
@@ -129,8 +129,7 @@ def _model(options: Namespace) -> System:
     system = load(options.model, **{letter: getattr(options, letter) for letter in "ABCDE"})
     if output is not None:
         on_root(system.comm, check_writable, Path(output), system.files)
-        if options.command != "reduce" or Path(output).suffix.lower() != ".mat":
-            check_hdf5_name(Path(output))
+        check_output_name(Path(output), may_be_matlab=options.command == "reduce")
     return system
 
 

@@ -25,7 +25,8 @@ class Console(logging.Handler):
         self._bar_shown = False
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.line("note: " * (record.levelno > logging.INFO) + record.getMessage())
+        message = record.getMessage()
+        self.line(f"note: {message}" if record.levelno > logging.INFO else message)
 
     def line(self, text: str) -> None:
         self.erase_bar()

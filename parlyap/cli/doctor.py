@@ -9,8 +9,8 @@ import scipy
 
 from parlyap.api.solve import solve
 from parlyap.cli.console import Console
+from parlyap.equations.residual import exact_residual
 from parlyap.errors import SolverError
-from parlyap.lyapunov.residual import exact_residual
 from parlyap.models import generate
 from parlyap.parallel import stack
 from parlyap.parallel.resources import blas_threads, format_bytes, memory_per_rank

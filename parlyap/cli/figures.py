@@ -56,8 +56,10 @@ def draw_model(
     gain(reduced, "--", label="reduced", color="C1")
     if full is not None:
         gain(full - reduced, label="error", color="C3")
-    if attributes.get("error_bound"):
-        right.axhline(attributes["error_bound"], color="black", linestyle=":", label="error bound")
+    for name, style in (("error_bound", ":"), ("error_measured", "-.")):
+        if 0 < attributes.get(name, 0) < np.inf:
+            label = name.replace("_", " ")
+            right.axhline(attributes[name], color="black", linestyle=style, label=label)
     right.set(title="Bode magnitude", xlabel="frequency (rad/s)", ylabel="largest singular value")
     right.legend()
     _save(figure, path)

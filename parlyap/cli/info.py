@@ -14,7 +14,7 @@ from parlyap.io.stored import read_stored
 from parlyap.notices import Notices
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.stack import MPI
-from parlyap.system import System
+from parlyap.systems.first_order import System
 
 
 def info_command(options: Namespace, console: Console) -> None:

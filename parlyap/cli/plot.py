@@ -9,6 +9,7 @@ import numpy as np
 from parlyap.analysis import frequency_response
 from parlyap.cli.console import Console
 from parlyap.dense import Array
+from parlyap.dense.response import dense_response
 from parlyap.errors import InputError
 from parlyap.io.atomic import check_writable
 from parlyap.io.load import load
@@ -16,7 +17,6 @@ from parlyap.io.stored import read_stored
 from parlyap.notices import logger
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.stack import MPI
-from parlyap.reduction.response import dense_response
 
 _FREQUENCIES, _RESONANCES = 100, 100
 _FORMATS = (".png", ".pdf", ".svg")
@@ -38,8 +38,10 @@ def plot_command(options: Namespace, console: Console) -> None:
         on_root(world, figures.draw_result, output, attributes, arrays)
     else:
         frequencies = on_root(world, _frequencies, arrays["A"])
-        reduced = dense_response(arrays["A"], arrays["B"], arrays["C"], arrays["D"], frequencies)
-        full = _full_response(options.model, attributes, frequencies, reduced.shape)
+        reduced = dense_response(
+            arrays["A"], arrays["B"], arrays["C"], arrays["D"], 1j * frequencies
+        )
+        full = _full_response(options, attributes, frequencies, reduced.shape)
         on_root(world, figures.draw_model, output, attributes, arrays, frequencies, reduced, full)
     console.summary({"figure": str(output)})
 
@@ -54,17 +56,19 @@ def _frequencies(A: Array) -> Array:
 
 
 def _full_response(
-    model: str | None, attributes: dict[str, Any], frequencies: Array, shape: tuple[int, ...]
+    options: Namespace, attributes: dict[str, Any], frequencies: Array, shape: tuple[int, ...]
 ) -> Array | None:
     try:
-        with load(model or attributes.get("model") or None) as system:
+        with load(options.model or attributes.get("model") or None) as system:
             chosen = system.with_inputs(attributes.get("inputs"))
             if (chosen.p, chosen.m) != shape[1:]:
                 raise InputError("the full model has other inputs or outputs: name the right one")
             logger.info(f"evaluating the full model at {len(frequencies)} frequencies")
-            return frequency_response(chosen, frequencies)
+            return frequency_response(
+                chosen, frequencies, groups=options.groups, max_memory=options.max_memory
+            )
     except InputError:
-        if model:
+        if options.model:
             raise
         logger.warning("the full model is not at hand, so no error is drawn: name it with --model")
         return None

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 EPS = 2.0**-52
+TINY = 1e-300  # stands in for zero under a logarithm or a fraction bar
 
 
 def kron(X: Array, Y: Array) -> Array:

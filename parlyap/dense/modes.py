@@ -52,15 +52,16 @@ def modes_of(H: Array, b: Array, residual: float, defect: Array | None = None) -
     return Modes(values.astype(complex), weights * (residual / (weights.sum() or 1)), errors)
 
 
-def damping(values: Array, shifts: Array, blur: Array | float = 0.0) -> Array:
+def damping(values: Array, shifts: Array, errors: Array | float = 0.0) -> Array:
     """By how much, as a natural logarithm, each shift (rows) lowers the residual in each mode.
 
-    A complex shift counts with its conjugate. ``blur`` is the distance to which a value is known.
+    A step multiplies the residual in the mode λ by |λ + σ̄|² / |λ − σ|². A complex shift counts
+    with its conjugate. ``errors`` are the distances to which the values are known.
     """
     sigma = np.asarray(shifts, dtype=complex)[:, None]
 
     def single(sigma: Array) -> Array:
-        near = abs(values + sigma.conj()) ** 2 + blur**2
+        near = abs(values + sigma.conj()) ** 2 + errors**2
         return np.log1p(4 * abs(values.real) * sigma.real / (near + 1e-30 * abs(sigma) ** 2))
 
     return single(sigma) + (sigma.imag != 0) * single(sigma.conj())

@@ -21,12 +21,17 @@ def with_conjugates(shifts: Iterable[complex]) -> Array:
     return np.array([shift for pair in pairs for shift in pair], dtype=complex)
 
 
+def alpha(shift: complex) -> float:
+    """The paper's α = √(2 Re σ). A pair in real form has √2 times that."""
+    return float(np.sqrt(2 * width(shift) * shift.real))
+
+
 def step_matrices(shift: complex) -> tuple[Array, Array]:
     """s and l of one shift and one input: s has the shift as eigenvalue, and s + sᵀ = lᵀ l."""
     if not shift.imag:
-        return np.array([[shift.real]]), np.array([[np.sqrt(2 * shift.real)]])
+        return np.array([[shift.real]]), np.array([[alpha(shift)]])
     s = np.array([[2 * shift.real, abs(shift)], [-abs(shift), 0]])
-    return s, np.array([[2 * np.sqrt(shift.real), 0]])
+    return s, np.array([[alpha(shift), 0]])
 
 
 def sylvester_data(shifts: Sequence[complex], directions: Sequence[Array]) -> tuple[Array, Array]:
@@ -63,7 +68,7 @@ def recombination(sweep: Sequence[complex]) -> Array:
         for i in range(j, len(sweep)):
             shift, start, stop = sweep[i], starts[i], starts[i + 1]
             residue = np.prod((z + poles[:start].conj()) / gaps[:start]) / np.prod(gaps[start:stop])
-            residue *= step_matrices(shift)[1][0, 0]
+            residue *= alpha(shift)
             residues = residue * np.array([z, abs(shift)] if shift.imag else [1])
             if z.imag:
                 T[row : row + 2, start:stop] = 2 * residues.real, -2 * residues.imag

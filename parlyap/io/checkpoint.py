@@ -17,13 +17,14 @@ from typing import IO, Any
 import numpy as np
 
 from parlyap.dense import Array
+from parlyap.dense.step import Step
 from parlyap.errors import InputError
 from parlyap.io import FORMAT_VERSION
-from parlyap.io.atomic import aside, check_writable, explaining_failure, reserve, write_at
+from parlyap.io.atomic import aside, explaining_failure, reserve, write_at
 from parlyap.io.reading import explaining_damage
-from parlyap.lyapunov.iteration import Iteration, Step
 from parlyap.parallel.agree import on_root, together
 from parlyap.parallel.layout import Layout
+from parlyap.systems.state_space import StateSpace
 
 SIGNATURE = b"parlyap checkpoint\n"
 
@@ -34,17 +35,14 @@ _PAGE = 4096  # ranks on different nodes must not write to one page
 class Checkpoint:
     """Saves and restores the steps of an iteration. Collective throughout."""
 
-    def __init__(self, path: Path, iteration: Iteration, method: str) -> None:
+    def __init__(self, path: Path, system: StateSpace, method: str) -> None:
         self.path = path
-        self._iteration = iteration
-        system = iteration.system
-        self._layout, self._comm = system.layout, system.comm
+        self._layout, self._comm = system.layout, system.layout.comm
         self._identity = {"method": method, "n": system.n, "model": system.fingerprint()}
         self._saved = self._end = 0
-        on_root(self._comm, check_writable, path, system.files)
 
-    def restore(self) -> None:
-        """Take the steps of all complete records, if the file exists."""
+    def steps(self) -> Iterator[Step]:
+        """The steps of all complete records, if the file exists."""
         if not on_root(self._comm, lambda: self.path.exists() and self.path.stat().st_size > 0):
             return
         header, records, self._end = on_root(self._comm, read_index, self.path)
@@ -57,14 +55,12 @@ class Checkpoint:
             for step in record["steps"]:
                 block, columns = np.hsplit(columns, [step["columns"]])
                 mix = np.array(step["mix"], dtype=float).reshape(step["mix_shape"])
-                self._iteration.restore(Step(complex(*step["shift"]), block, mix, step["residual"]))
-            self._end = record["end"]
-        self._saved = len(self._iteration.steps)
-        self._iteration.resumed()
+                yield Step(complex(*step["shift"]), block, mix, step["residual"])
+            self._saved, self._end = self._saved + len(record["steps"]), record["end"]
 
-    def save(self, durable: bool = False) -> None:
-        """Add the steps taken since. ``durable`` waits for the disk; the checksums need not."""
-        steps = self._iteration.steps[self._saved :]
+    def save(self, steps: list[Step], durable: bool = False) -> None:
+        """Add those that are new. ``durable`` waits for the disk; the checksums need not."""
+        steps = steps[self._saved :]
         if not steps:
             return
         blocks = [step.block for step in steps]

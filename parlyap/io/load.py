@@ -14,7 +14,7 @@ from parlyap.io.naming import files_of, letters_of, listing, single_matrix, spli
 from parlyap.notices import Notices
 from parlyap.parallel.agree import together
 from parlyap.parallel.sources import Source, communicator, source_on_root
-from parlyap.system import System
+from parlyap.systems.first_order import System
 
 FileName = str | os.PathLike[str]
 

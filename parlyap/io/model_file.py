@@ -8,7 +8,7 @@ import numpy as np
 from parlyap.io.hdf5 import Tall, write_hdf5
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import SparseMatrix
-from parlyap.system import System
+from parlyap.systems.first_order import System
 
 
 def write_model(system: System, path: Path) -> None:

@@ -1,16 +1,36 @@
-"""Read back the small parts of what parlyap wrote."""
+"""Results and reduced models: which format a name asks for, and reading their small parts back."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parlyap.io import FORMAT_VERSION
 from parlyap.io.formats import is_plain_hdf5, read_variables
-from parlyap.io.hdf5 import read_attributes, read_hdf5
+from parlyap.io.hdf5 import check_hdf5_name, read_attributes, read_hdf5, write_hdf5
+from parlyap.io.matlab import write_matlab
 from parlyap.notices import Notices
+from parlyap.parallel.agree import on_root
+from parlyap.parallel.stack import MPI
 
 _ARRAYS = ("A", "B", "C", "D", "hsv", "shifts", "residual_history")
 _FLAGS = ("converged", "stable", "h2_error_resolved")
+
+
+def check_output_name(path: Path, may_be_matlab: bool) -> None:
+    if not (may_be_matlab and _names_matlab(path)):
+        check_hdf5_name(path)
+
+
+def write_reduced_model(
+    comm: MPI.Comm, path: Path, attributes: dict[str, Any], arrays: dict[str, Any]
+) -> None:
+    """Collective."""
+    if _names_matlab(path):
+        stamp = {"kind": "reduced model", "format_version": FORMAT_VERSION}
+        on_root(comm, write_matlab, path, {**stamp, **attributes, **arrays})
+    else:
+        write_hdf5(comm, path, "reduced model", attributes, arrays)
 
 
 def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -19,7 +39,7 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         attributes = read_attributes(path)
         if attributes.get("kind") in ("result", "reduced model"):
             return attributes, {k: v.whole() for k, v in read_hdf5(path).items() if k in _ARRAYS}
-    elif path.suffix.lower() == ".mat":
+    elif _names_matlab(path):
         variables = read_variables(path, Notices())
         if isinstance(kind := variables.get("kind"), str) and kind == "reduced model":
             arrays = {
@@ -27,6 +47,10 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             }
             return {k: _attribute(k, v) for k, v in variables.items() if k not in arrays}, arrays
     return {}, {}
+
+
+def _names_matlab(path: Path) -> bool:
+    return path.suffix.lower() == ".mat"
 
 
 def _attribute(name: str, value: Any) -> Any:

@@ -8,7 +8,7 @@ from parlyap.errors import InputError
 from parlyap.models.chains import fom, springs
 from parlyap.models.finite_elements import convection_diffusion
 from parlyap.parallel.sources import communicator
-from parlyap.system import System
+from parlyap.systems.first_order import System
 
 __all__ = ["generate"]
 

@@ -7,7 +7,7 @@ from parlyap.dense import Array
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.sources import Matrix, Source
 from parlyap.parallel.stack import MPI
-from parlyap.system import System, check_size
+from parlyap.systems.first_order import System, check_size
 
 
 def own_rows(comm: MPI.Comm, n: int, entries_per_row: int) -> tuple[Layout, Array]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from parlyap.models.assembly import assembled, banded_rows, own_rows
 from parlyap.parallel.stack import MPI
-from parlyap.system import System
+from parlyap.systems.first_order import System
 
 _MASS = _STIFFNESS = 4.0
 

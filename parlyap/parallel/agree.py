@@ -45,16 +45,6 @@ def on_root(comm: MPI.Comm, function: Callable[..., T], *arguments: Any) -> T:
     return comm.bcast(value)
 
 
-def redundantly(comm: MPI.Comm, function: Callable[..., T], *arguments: Any) -> T:
-    """Collective. Call the function on every rank and adopt rank 0's value.
-
-    Unlike processors round differently, which can flip an eigenvector or a decision.
-    """
-    with together(comm):
-        value = function(*arguments)
-    return comm.bcast(value) if comm.size > 1 else value
-
-
 def _sendable(error: Exception | None) -> Exception | None:
     try:
         copy = pickle.loads(pickle.dumps(error))

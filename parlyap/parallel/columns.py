@@ -55,6 +55,27 @@ class Columns:
         """This rank's rows, some columns at a time."""
         return [page for _, page in self._parts()]
 
+    def between(self, first: int, stop: int | None = None) -> "Columns":
+        """These columns, on the same storage. Not to be appended to."""
+        view, stop = Columns(self.layout), len(self) if stop is None else stop
+        for columns, page in self._parts():
+            part = page[:, max(first - columns.start, 0) : max(stop - columns.start, 0)]
+            view._pages.append(part)
+            view._filled.append(part.shape[1])
+        return view
+
+    def squared_norm(self) -> float:
+        """Collective. Frobenius's."""
+        local = sum(np.einsum("ij,ij->", page, page) for page in self.pages())
+        return float(self.layout.sum(np.array([float(local)]))[0])
+
+    def row_norms(self) -> Array:
+        """A column."""
+        squares = np.zeros(self.layout.n_local)
+        for page in self.pages():
+            squares += np.einsum("ij,ij->i", page, page)
+        return np.sqrt(squares)[:, None]
+
     def __matmul__(self, M: Array) -> Array:
         product = np.zeros((self.layout.n_local, M.shape[1]), order="F")
         for columns, page in reversed(list(self._parts())):  # the light columns tend to come last

@@ -4,13 +4,17 @@ A tall n×k block is a plain array of this rank's rows; its ``Layout`` does the 
 Only collectives are used, so a host program's pending messages are safe.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg as sla
 
 from parlyap.dense import Array
+from parlyap.parallel.agree import together
 from parlyap.parallel.stack import MPI
+
+T = TypeVar("T")
 
 _SLAB_ENTRIES = 1 << 22
 
@@ -45,6 +49,7 @@ class Layout:
         self.start, self.stop = int(offsets[comm.rank]), int(offsets[comm.rank + 1])
         self.owned = slice(self.start, self.stop)
         self.n_local = self.stop - self.start
+        self.ranks: int = comm.size
 
     @classmethod
     def even(cls, comm: MPI.Comm, n: int) -> "Layout":
@@ -55,18 +60,40 @@ class Layout:
         """Collective."""
         return cls(comm, np.cumsum([0, *comm.allgather(n_local)]))
 
+    def redundantly(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Collective. Call the function on every rank and adopt rank 0's value.
+
+        Unlike processors round differently, which can flip an eigenvector or a decision.
+        """
+        if self.ranks == 1:
+            return function(*arguments)
+        with together(self.comm):
+            value = function(*arguments)
+        return self.comm.bcast(value)
+
     def sum(self, local: Array) -> Array:
-        """Collective. The sum over the ranks."""
+        """Collective. The sum over the ranks, the same on each to the last bit."""
         total = np.array(local, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, native(total))
+        if self.ranks > 1:  # MPI does not promise that much of Allreduce
+            buffer = native(total)
+            self.comm.Reduce(*((MPI.IN_PLACE, buffer) if self.comm.rank == 0 else (buffer, None)))
+            self.comm.Bcast(buffer)
         return total
+
+    def count(self, local: Array) -> int:
+        """Collective. In how many places the condition holds."""
+        return int(self.comm.allreduce(int(np.count_nonzero(local))))
+
+    def min(self, local: Array) -> float:
+        """Collective. The smallest entry on any rank."""
+        return -self.max(-local)
 
     def max(self, local: Array) -> float:
         """Collective. The largest entry on any rank; NaN counts as infinite."""
         largest = np.nan_to_num(local.max(), nan=np.inf) if local.size else -np.inf
         return float(self.comm.allreduce(float(largest), op=MPI.MAX))
 
-    def all(self, local: Array | bool) -> bool:
+    def all(self, local: Array | np.bool_ | bool) -> bool:
         """Collective. Whether the condition holds everywhere."""
         return bool(self.comm.allreduce(bool(np.all(local)), op=MPI.LAND))
 
@@ -77,6 +104,10 @@ class Layout:
     def column_norms(self, X: Array) -> Array:
         """Collective."""
         return np.sqrt(self.sum(np.einsum("ij,ij->j", X.conj(), X).real))
+
+    def norm(self, X: Array) -> float:
+        """Collective. Frobenius's."""
+        return float(np.sqrt(self.sum(np.array([np.sum(abs(X) ** 2)]))[0]))
 
     def r_factor(self, X: Array) -> Array:
         """Collective. R of X = Q R, by TSQR; it has min(n, k) rows."""

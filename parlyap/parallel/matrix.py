@@ -32,6 +32,13 @@ def create_mat(
     return mat
 
 
+def row_sums(rows: sp.csr_matrix) -> Array:
+    """SciPy's own sum multiplies by a vector as long as a whole row."""
+    sums, filled = np.zeros(rows.shape[0]), np.diff(rows.indptr) > 0
+    sums[filled] = np.add.reduceat(rows.data, rows.indptr[:-1][filled])
+    return sums
+
+
 class SparseMatrix:
     """Multiplies tall blocks with ``@``."""
 
@@ -43,7 +50,8 @@ class SparseMatrix:
         self.nnz = int(layout.comm.allreduce(local.nnz))
         self._x, self._y = self.mat.createVecs()
         self.diagonal = local.diagonal(layout.start) if layout.n_local else np.zeros(0)
-        self._row_sums = abs(local) @ np.ones(layout.n)
+        self._row_sums = row_sums(abs(local))
+        self._facts: dict[str, bool] = {}  # shared with the views
 
     def local(self) -> sp.csr_matrix:
         """A copy of this rank's rows, untransposed."""
@@ -82,17 +90,33 @@ class SparseMatrix:
 
     def magnitudes_times(self, X: Array) -> Array:
         """Collective. |self| X."""
+        with self.magnitudes() as magnitudes:
+            return magnitudes @ X
+
+    def magnitudes(self) -> "SparseMatrix":
+        """Collective. |self|, which the caller destroys."""
         magnitudes = SparseMatrix(self.layout, abs(self.local()))
-        magnitudes.transposed = self.transposed
-        product = magnitudes @ X
-        magnitudes.destroy()
-        return product
+        return magnitudes.T if self.transposed else magnitudes
+
+    def scaled(self, left: Array, right: Array) -> "SparseMatrix":
+        """Collective. diag(left) self diag(right) for two columns, which the caller destroys."""
+        if self.transposed:
+            return self.T.scaled(right, left).T
+        self._y.array[:], self._x.array[:] = left[:, 0], right[:, 0]
+        copied = copy.copy(self)
+        copied.mat = self.mat.duplicate(copy=True)
+        copied.mat.diagonalScale(self._y, self._x)
+        rows = copied.local()
+        copied.mat.destroy()
+        return SparseMatrix(self.layout, rows)
 
     def is_symmetric(self) -> bool:
         """Collective. Symmetric up to rounding, judged row by row on random vectors."""
-        X = self.layout.random(2, seed=2)
-        skew = abs(self @ X - self.T @ X).max(axis=1)
-        return self.layout.all(skew <= _SYMMETRY_TOLERANCE * self._row_sums)
+        if "symmetric" not in self._facts:
+            X = self.layout.random(2, seed=2)
+            skew = abs(self @ X - self.T @ X).max(axis=1)
+            self._facts["symmetric"] = self.layout.all(skew <= _SYMMETRY_TOLERANCE * self._row_sums)
+        return self._facts["symmetric"]
 
     def dense(self) -> Array:
         """Collective. The whole matrix on every rank; for small ones only."""
@@ -103,3 +127,9 @@ class SparseMatrix:
         """Collective."""
         for handle in (self._x, self._y, self.mat):
             handle.destroy()
+
+    def __enter__(self) -> "SparseMatrix":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()

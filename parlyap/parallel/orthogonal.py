@@ -3,7 +3,6 @@
 import numpy as np
 
 from parlyap.dense import Array
-from parlyap.parallel.agree import redundantly
 from parlyap.parallel.columns import Columns, combine
 
 _DEPENDENT = 1e-13
@@ -20,7 +19,7 @@ def new_directions(basis: Columns, X: Array) -> Array:
     for cutoff in (_DEPENDENT, 0.5):
         if len(basis):
             X = X - basis @ basis.inner(X)
-        X = combine(X, redundantly(layout.comm, _normalizer, layout.r_factor(X), cutoff))
+        X = combine(X, layout.redundantly(_normalizer, layout.r_factor(X), cutoff))
     return X[:, : layout.n - len(basis)]
 
 

@@ -1,10 +1,32 @@
 """Reduced models, and the quantities by which to judge them."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
 from parlyap.dense import Array
+from parlyap.solving.stop import Stop
+
+
+class Miss(Enum):
+    """Why a reduced model is not what was asked for, other than that its Gramians stopped."""
+
+    BOUND_NEEDS_ORDER = auto()
+    BOUND_UNRESOLVED = auto()
+    BOUND_REFUTED = auto()
+    UNSTABLE = auto()
+    SHIFTS_STILL_MOVE = auto()
+    H2_UNKNOWN = auto()
+    H2_NEEDS_ORDER = auto()
+    H2_UNRESOLVED = auto()
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    reason: Stop | Miss
+    figure: float = np.nan
+    """What was reached instead."""
 
 
 @dataclass(frozen=True)
@@ -17,11 +39,13 @@ class Reduction:
     V: Array | None = None
     W: Array | None = None
     """This rank's rows of the bases."""
-    obstacle: str = ""
-    """Why the request was not met; empty if it was."""
+    shortfall: Shortfall | None = None
+    stable: bool = True
+    factorizations: int = 0
     shifts: Array | None = None
     hsv: Array | None = None
     error_bound: float | None = None
+    error_measured: float | None = None
     h2_norm: float | None = None
     h2_error: float | None = None
     h2_error_resolved: bool | None = None
@@ -29,5 +53,6 @@ class Reduction:
     def transposed(self) -> "Reduction":
         return replace(self, A=self.A.T, B=self.C.T, C=self.B.T, V=self.W, W=self.V)
 
-    def is_stable(self) -> bool:
-        return bool((np.linalg.eigvals(self.A).real < 0).all())
+    def missing(self, reason: Stop | Miss, figure: float = np.nan) -> "Reduction":
+        """With this shortfall, unless it has one already."""
+        return replace(self, shortfall=self.shortfall or Shortfall(reason, figure))

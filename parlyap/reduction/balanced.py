@@ -1,88 +1,126 @@
-"""Square-root balanced truncation: with ``Z_oᵀ E Z_c = U Σ Yᵀ``, V = Z_c Y Σ^−½, W = Z_o U Σ^−½."""
+"""Square-root balanced truncation, its error bound, and the check of that bound.
+
+The bound is twice the sum of the truncated Hankel singular values. Allowances are added for what
+the approximate Gramians lack and for rounding.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from parlyap.dense.svd import svd
+from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.gramian import USABLE_FLOOR, Settings, gramians
-from parlyap.parallel.agree import redundantly
-from parlyap.reduction import Reduction
-from parlyap.reduction.projection import project
-from parlyap.shifts.plan import Plan
+from parlyap.notices import notify
+from parlyap.reduction import Miss, Reduction, Shortfall
+from parlyap.reduction.gramians import Gramians
+from parlyap.reduction.hankel import Hankel
+from parlyap.reduction.measurement import measured_errors
+from parlyap.reduction.projection import graded, project, rounding_error, with_stability
+from parlyap.shifted.solver import ShiftedSolver
 
-_ROUNDING_LEVEL = 1e-14
-_UNSEEN_PER_TOL = 30
+_LEAST_BOUND = 1e-10  # of the largest Hankel value; below it, estimates of rounding are too rough
+_HSV_GOAL = 3e-9  # of the largest, when the values themselves are wanted
+_HSV_NOTICEABLE = 1e-8  # of the largest; larger errors get a notice
+_NOTICEABLE = 1e-3  # of the bound; for less rounding the model stays in balanced coordinates
+_TIGHTENINGS = (1, 1e-2, 1e-4)  # of the goal, as long as the model fails its check
 
 
-class Balancing:
-    """Both Gramians, from one set of factorisations, and the Hankel singular values."""
+def hankel_singular_values(gramians: Gramians) -> Array:
+    """Collective. As far as they stand out from their errors."""
+    gramians.converge(lambda hankel: _HSV_GOAL * hankel.largest)
+    remainder, hankel = gramians.remainder, gramians.hankel
+    error = max(remainder.one_sided, remainder.two_sided, gramians.statics.rounding, hankel.noise)
+    if error > _HSV_NOTICEABLE * hankel.largest and not gramians.stop:
+        notify(f"rounding errors may change the Hankel singular values by up to {error:.1e}")
+    return hankel.values[: gramians.rank]
 
-    def __init__(self, plan: Plan, settings: Settings) -> None:
-        """Collective."""
-        self._plan, self._tol, system = plan, settings.tol, plan.system
-        Ct = system.outputs("balancing")
-        sides = [Adi(side, True, plan.solver.definite) for side in (system, system.dual())]
-        allowed = _UNSEEN_PER_TOL * settings.tol
-        settings = replace(settings, compress=False, excess=lambda: _unseen(*sides) / allowed)
-        self._P, self._Q = gramians(plan, sides, settings)
-        unseen = 0.0 if self._P.dense else _unseen(*sides)
-        self.h2_norm = float(np.linalg.norm(self._P.Z.inner(Ct)))
-        with plan.clock("balancing"):
-            product = system.E.projected(self._Q.Z, self._P.Z)
-            self._U, self.hsv, self._Yt = redundantly(system.comm, svd, product)
-        self.residual = max(self._P.residual, self._Q.residual, unseen / _UNSEEN_PER_TOL)
-        self._resolution = np.clip(self.residual, _ROUNDING_LEVEL, 0.5) * self.hsv.max(initial=0)
-        self.rank = int(np.count_nonzero(self.hsv > self._resolution))
-        self.obstacle = self._P.objection or self._Q.objection
-        if unseen > max(allowed, USABLE_FLOOR) and not self.obstacle:
-            self.obstacle = f"the Gramians miss {unseen:.0e} of ‖G‖² in H2: rescale the model"
 
-    def truncation(self, order: int) -> Reduction:
-        """Collective. Of at most the numerical rank."""
-        if not self.rank:
-            raise InputError("no input reaches an output, so G(s) = D: there is nothing to reduce")
-        if order > self.rank:
-            self._plan.notices.add(
-                f"order {order} is above the numerical rank: only {self.rank} Hankel singular "
-                f"values stand out from the Gramians' error, so the model has order {self.rank}"
-            )
-        r = min(order, self.rank)
-        scale = self.hsv[:r] ** -0.5
-        with self._plan.clock("balancing"):
-            V, W = self._P.Z @ (self._Yt[:r].T * scale), self._Q.Z @ (self._U[:, :r] * scale)
-            return project(self._plan.system, V, W)
+def converge_for(
+    gramians: Gramians, order: int | None, tol: float | None, tightening: float = 1
+) -> None:
+    """Collective. Until they serve a truncation to this order or this bound."""
 
-    def reduced(self, order: int | None, tol: float | None) -> Reduction:
-        """Collective. The smallest model whose bound is within ``tol``, of at most ``order``."""
-        bounds = 2 * np.append(np.cumsum(self.hsv[::-1])[::-1], 0)
-        if tol is not None:
-            enough = min(max(int(np.argmax(bounds <= tol)), 1), self.rank)
-            order = min(order or enough, enough)
-        model = self.truncation(order or 1)
-        r, obstacle = len(model.A), self.obstacle
-        bound = float(max(bounds[r], self._resolution, self._tol * self.hsv[0]))
-        if tol is not None and bound > tol:
-            limited = r < self.rank and tol >= self._tol * self.hsv[0]
-            cause = "raise the order" if limited else "the Gramians resolve nothing smaller"
-            obstacle = (
-                obstacle or f"the error bound {bound:.2e} at order {r} exceeds {tol:g}: {cause}"
-            )
-        self._plan.notices.add(
-            f"the error bound rests on approximate Gramians, with residual {self.residual:.1e}"
+    def goal(hankel: Hankel) -> float:
+        of_order = hankel.tails()[min(order, len(hankel.values))] if order else 0
+        return tightening * max(of_order, tol or 0, _LEAST_BOUND * hankel.largest)
+
+    gramians.converge(goal)
+
+
+def truncation(gramians: Gramians, order: int) -> Reduction:
+    """Collective. Of at most the numerical rank."""
+    if not gramians.rank:
+        raise InputError("no input reaches an output, so G(s) = D: there is nothing to reduce")
+    return project(gramians.system, *gramians.hankel.bases(min(order, gramians.rank)))
+
+
+def note_lower_order(model: Reduction, order: int) -> None:
+    if (rank := len(model.A)) < order:
+        notify(
+            f"order {order} is above the numerical rank: only {rank} Hankel singular values stand "
+            f"out from the Gramians' error, so the model has order {rank}"
         )
-        return replace(model, hsv=self.hsv, error_bound=bound, obstacle=obstacle)
 
 
-def _unseen(primal: Adi, dual: Adi) -> float:
-    """Collective. The share of ‖G‖² in H2 that one Gramian lacks, as the other one sees it.
+def balanced_truncation(
+    gramians: Gramians, solver: ShiftedSolver, order: int | None, tol: float | None
+) -> Reduction:
+    """Collective. The smallest model whose bound is within ``tol``, of at most ``order``."""
+    system, checks = gramians.system, 0
+    for tightening in _TIGHTENINGS:
+        before = gramians.hankel
+        converge_for(gramians, order, tol, tightening)
+        if tightening < 1 and gramians.hankel is before:
+            continue
+        model, bound = _bounded_model(gramians, order, tol)
+        made = solver.factorizations
+        errors = measured_errors(system, solver, gramians.statics, model, gramians.surrogate())
+        model = replace(model, error_measured=max(errors.values()), factorizations=made - checks)
+        checks += solver.factorizations - made
+        if not max(errors.values()) <= bound:
+            model = model.missing(Miss.BOUND_REFUTED, bound)
+        if not model.shortfall:
+            break
+    model = replace(model, hsv=gramians.hankel.values, error_bound=bound)
+    if gramians.stop:
+        model = replace(model, shortfall=Shortfall(gramians.stop))
+    if model.shortfall:
+        return replace(model, error_bound=np.inf)
+    if tol is None:
+        note_lower_order(model, order or 0)
+    allowance = bound - gramians.hankel.tails()[len(model.A)]
+    notify(
+        f"the error bound rests on approximate Gramians, and allows {allowance:.1e} for their "
+        "errors and for rounding"
+    )
+    if tol is not None and bound > tol:
+        within_reach = len(model.A) < gramians.rank and allowance < tol
+        return model.missing(
+            Miss.BOUND_NEEDS_ORDER if within_reach else Miss.BOUND_UNRESOLVED, bound
+        )
+    return model
 
-    A residual is blind to a weak input that the outputs magnify. This depends on no units.
-    """
-    shares = [0.0]
-    for one, other in ((primal, dual), (dual, primal)):
-        left, whole = (np.sum(other.basis.inner(B) ** 2) for B in (one.B_perp, one.system.B))
-        shares.append(left / whole if whole else 0.0)
-    return primal.system.comm.bcast(float(np.nan_to_num(max(shares), nan=1.0)))
+
+def _bounded_model(
+    gramians: Gramians, order: int | None, tol: float | None
+) -> tuple[Reduction, float]:
+    hankel, system = gramians.hankel, gramians.system
+    unrounded = hankel.tails() + gramians.remainder.allowance(np.append(hankel.values, 0))
+    least, rounding = _LEAST_BOUND * hankel.largest, gramians.noise
+
+    def best_order() -> int:
+        meets = unrounded + rounding <= (tol or 0)
+        needed = max(int(np.argmax(meets)), 1) if meets.any() else gramians.rank
+        return min(order or needed, needed, gramians.rank)
+
+    r = -1
+    while r < best_order():  # the rounding of one model may show that it takes a larger one
+        r = best_order()
+        model = truncation(gramians, r)
+        own = rounding_error(system, model)
+        if own > _NOTICEABLE * max(unrounded[r], least):
+            regraded = graded(system, model)
+            if (less := rounding_error(system, regraded)) < own / 2:
+                model, own = regraded, less
+        rounding = max(rounding, gramians.noise + own)
+    return with_stability(system, model), float(max(unrounded[r] + rounding, least))

@@ -6,21 +6,24 @@ from itertools import islice
 
 import numpy as np
 
-from parlyap.dense import Array
+from parlyap.dense import EPS, Array
+from parlyap.dense.response import accurate_poles
 from parlyap.dense.sylvester import width, with_conjugates
+from parlyap.equations.arnoldi import Arnoldi
 from parlyap.errors import InputError
-from parlyap.lyapunov.arnoldi import Arnoldi
-from parlyap.lyapunov.stability import refuse_if_unstable, unstable
-from parlyap.parallel.agree import redundantly
 from parlyap.parallel.columns import combine
-from parlyap.parallel.factorization import SingularShift
-from parlyap.reduction import Reduction
+from parlyap.reduction import Miss, Reduction
 from parlyap.reduction.projection import project
-from parlyap.shifts.plan import Plan
-from parlyap.system import System
+from parlyap.shifted.factorization import SingularShift
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifts.spectrum import Spectrum
+from parlyap.solving.stability import Stability
+from parlyap.systems.state_space import StateSpace
 
 MAX_ITERATIONS = 100
 TOLERANCE = 1e-6
+
+_LEAST_REAL_PART = 1e-14  # of the largest pole; it keeps a shift off the imaginary axis
 
 
 @dataclass(frozen=True)
@@ -34,59 +37,58 @@ class Interpolation:
 def mirror_images(model: Reduction) -> Interpolation:
     """The points and directions at which an H2-optimal model interpolates."""
     poles, X = np.linalg.eig(model.A)
-    shifts = np.maximum(abs(poles.real), 1e-14 * abs(poles).max()) - 1j * poles.imag
+    shifts = np.maximum(abs(poles.real), _LEAST_REAL_PART * abs(poles).max()) - 1j * poles.imag
     chosen = [i for i in np.argsort(abs(shifts)) if shifts[i].imag >= 0]
-    right, left = np.linalg.lstsq(X, model.B, rcond=1e-15)[0], (model.C @ X).T
+    right, left = np.linalg.lstsq(X, model.B, rcond=EPS)[0], (model.C @ X).T
     return Interpolation([complex(shifts[i]) + 0 for i in chosen], (right[chosen], left[chosen]))
 
 
 def irka_iterations(
-    plan: Plan, system: System, start: Interpolation, two_sided: bool
+    system: StateSpace, solver: ShiftedSolver, start: Interpolation, two_sided: bool
 ) -> Iterator[tuple[Reduction, Interpolation, float]]:
     """Collective. Yields each model, the next shifts, and their relative change."""
     sides = [system, system.dual()] if two_sided else [system]
     while True:
         try:
-            bases = _bases(plan, sides, start)
+            bases = _bases(solver, sides, start)
             model = project(system, bases[0], bases[-1])
-        except SingularShift as failure:
-            raise unstable(plan, failure.shift, marginal=False) from None
         except np.linalg.LinAlgError:
             raise InputError(
                 "IRKA broke down, with Wᵀ E V singular: start from other shifts"
             ) from None
-        old, start = with_conjugates(start.shifts), redundantly(system.comm, mirror_images, model)
+        old = with_conjugates(start.shifts)
+        start = system.layout.redundantly(mirror_images, model)
         gaps = abs(with_conjugates(start.shifts)[:, None] / old - 1)
-        change = system.comm.bcast(max(gaps.min(axis=0).max(), gaps.min(axis=1).max()))
+        change = system.layout.max(np.append(gaps.min(axis=0), gaps.min(axis=1)))
         yield replace(model, shifts=old), start, change
 
 
 def irka(
-    plan: Plan,
-    system: System,
+    system: StateSpace,
+    solver: ShiftedSolver,
+    spectrum: Spectrum,
     start: Interpolation,
     two_sided: bool,
     tol: float = TOLERANCE,
-    max_iterations: int = MAX_ITERATIONS,
 ) -> tuple[Reduction, list[complex]]:
     """Collective. The last model and the mirror images of its poles."""
-    for iterate in islice(irka_iterations(plan, system, start, two_sided), max_iterations):
-        model, following, change = iterate
-        if change <= tol:
-            break
-    else:
-        obstacle = (
-            f"IRKA did not converge in {max_iterations} iterations: the shifts still change by "
-            f"{change:.1e}; try another order or other starting shifts"
-        )
-        model = replace(model, obstacle=obstacle)
-    rightmost = system.comm.bcast(max(np.linalg.eigvals(model.A), key=np.real))
+    stability = Stability(system, solver, spectrum.high)
+    try:
+        for iterate in islice(irka_iterations(system, solver, start, two_sided), MAX_ITERATIONS):
+            model, following, change = iterate
+            if change <= tol:
+                break
+        else:
+            model = model.missing(Miss.SHIFTS_STILL_MOVE, change)
+    except SingularShift as failure:
+        raise stability.refusal_at(failure.shift) from None
+    rightmost = max(system.layout.redundantly(accurate_poles, model.A), key=np.real)
     if rightmost.real >= 0:
-        refuse_if_unstable(plan, complex(rightmost))
+        stability.check_near(complex(rightmost))
     return model, following.shifts
 
 
-def _bases(plan: Plan, sides: list[System], points: Interpolation) -> list[Array]:
+def _bases(solver: ShiftedSolver, sides: list[StateSpace], points: Interpolation) -> list[Array]:
     """Orthonormal V and W; one factorisation serves both.
 
     Along a fixed direction Arnoldi's continuation is used, which also copes with repeated shifts.
@@ -96,13 +98,13 @@ def _bases(plan: Plan, sides: list[System], points: Interpolation) -> list[Array
     if not all(space.continuation.shape[1] for space in spaces):
         raise InputError("B or C is zero, so IRKA has nothing to interpolate")
     done = 0
-    for sweep in plan.solver.sweeps(points.shifts):
-        plan.solver.keep_only(set(points.shifts[done:]))
+    for sweep in solver.sweeps(points.shifts):
+        solver.keep_only(set(points.shifts[done:]))
         rhs = [
             (space.continuation if is_fixed else side.B, side.A.transposed)
             for side, space, is_fixed in zip(sides, spaces, fixed, strict=True)
         ]
-        for i, X in enumerate(plan.solver.solve(sweep, rhs)):
+        for i, X in enumerate(solver.solve(sweep, rhs)):
             if points.directions is not None and not fixed[i]:
                 X = _tangential(X, sweep, points.directions[i][done : done + len(sweep)])
             spaces[i].extend(sweep, X)

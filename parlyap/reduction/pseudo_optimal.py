@@ -15,16 +15,21 @@ from parlyap.dense.sylvester import (
     sylvester_data,
     with_conjugates,
 )
+from parlyap.equations.adi import Adi
+from parlyap.equations.iteration import Iteration
 from parlyap.errors import InputError
-from parlyap.lyapunov.adi import Adi
-from parlyap.lyapunov.run import sweep_together
-from parlyap.reduction import Reduction
+from parlyap.reduction import Miss, Reduction
 from parlyap.reduction.small_adi import SmallAdi, SmallStep
-from parlyap.shifts.plan import Plan
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.solving.run import EVERY_STEP, sweep_together
+from parlyap.systems.state_space import StateSpace
 
-_SMALL_ENOUGH = 300
-_MAX_STEPS = 200
-_ROUGH = 1.1e-6
+_SMALL_ENOUGH = 300  # states; up to here choosing the steps takes well under a second
+_MAX_STEPS = 200  # or twice the small model's order, if a tolerance is the only goal
+_ROUGH = 1.1e-6  # a larger residual leaves no error below 0.3% to be resolved
+_NORM_ERROR = 10  # times the residual, for the relative error of ‖G‖²
+_ROUNDING = 1e-14  # no residual counts as less
+_TYPICAL_ROUNDING = 0.1  # of the worst case, which _NORM_ERROR restores
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class AdiData:
     CZ: Array
 
     @staticmethod
-    def of(adi: Adi) -> "AdiData":
+    def of(adi: Iteration) -> "AdiData":
         """Collective."""
         Ct = adi.system.Ct
         CZ = np.zeros((0, len(adi.basis))) if Ct is None else adi.basis.inner(Ct).T
@@ -51,11 +56,13 @@ class AdiData:
         S, L = self.sylvester()
         return Reduction(-S.T, -L.T, self.CZ, shifts=with_conjugates(self.shifts))
 
+    def small_model(self) -> Reduction:
+        """The model, truncated if a long run has made it far larger than need be."""
+        return self.model() if self.CZ.shape[1] <= _SMALL_ENOUGH else self.observable_part()
+
     def observable_part(self) -> Reduction:
-        """The model, truncated where a long run has made it far larger than need be."""
+        """Its poles are near the system's, where those of the whole model mirror the shifts."""
         model = self.model()
-        if len(model.A) <= _SMALL_ENOUGH:
-            return model
         squares, U = np.linalg.eigh(solve_lyapunov(model.A.T, np.eye(len(model.A)), model.C.T))
         U = U[:, squares >= EPS * squares[-1]]  # the other Gramian is I
         return Reduction(U.T @ model.A @ U, U.T @ model.B, model.C @ U)
@@ -71,24 +78,28 @@ class Reference:
     @property
     def resolution(self) -> float:
         """The smallest error that subtracting squares from this norm can show."""
-        return self.norm * float(np.sqrt(10 * max(self.residual, 1e-14)))
+        return self.norm * float(np.sqrt(_NORM_ERROR * max(self.residual, _ROUNDING)))
 
 
 def pseudo_optimal_model(data: AdiData, reference: Reference, tol: float | None) -> Reduction:
     """With its H2 error, unless the reference is too rough for that."""
     model, norm = data.model(), reference.norm
     if not reference.residual <= _ROUGH:
-        unknown = f"a Gramian with residual {reference.residual:.0e} cannot tell the H2 error"
-        return replace(model, obstacle=f"{unknown}: solve to a smaller one" if tol else "")
+        return model.missing(Miss.H2_UNKNOWN) if tol else model
     error = max(norm**2 - float(np.sum(data.CZ**2)), 0) ** 0.5
     resolved, error = error > reference.resolution, max(error, reference.resolution)
-    obstacle = ""
+    model = replace(model, h2_norm=norm, h2_error=error, h2_error_resolved=resolved)
     if tol is not None and error > tol * norm:
-        cure = "raise the order" if resolved else "no smaller one can be resolved"
-        obstacle = f"the relative H2 error {error / norm:.1e} exceeds {tol:g}: {cure}"
-    return replace(
-        model, h2_norm=norm, h2_error=error, h2_error_resolved=resolved, obstacle=obstacle
-    )
+        return model.missing(Miss.H2_NEEDS_ORDER if resolved else Miss.H2_UNRESOLVED, error / norm)
+    return model
+
+
+def h2_rounding(system: StateSpace, balanced: Reduction, hsv: Array) -> float:
+    """Collective. What rounding A does to ‖G‖²: up to 2 ε Σ σᵢ² |wᵢ|ᵀ |A| |vᵢ|, to first order."""
+    assert balanced.V is not None and balanced.W is not None
+    terms = abs(balanced.W) * system.A.magnitudes_times(abs(balanced.V))
+    worst = 2 * EPS * system.layout.sum(terms.sum(axis=0)) * hsv[: len(balanced.A)] ** 2
+    return _TYPICAL_ROUNDING * system.layout.max(worst.sum(keepdims=True))
 
 
 def chosen_steps(
@@ -118,15 +129,15 @@ def chosen_steps(
     return AdiData([step.shift for step in steps], [step.U for step in steps], CZ)
 
 
-def repeated_on_system(plan: Plan, data: AdiData) -> Adi:
+def repeated_on_system(system: StateSpace, solver: ShiftedSolver, data: AdiData) -> Adi:
     """Collective. The same steps on the full system, so that the model interpolates it exactly."""
-    adi = Adi(plan.system)
-    plan.solver.keep_only(data.shifts)
+    adi = Adi(system)
+    solver.keep_only(data.shifts)
     steps = zip(data.shifts, data.directions, strict=True)
     for _, alike in groupby(steps, key=lambda step: step[1].tobytes()):
         shifts, directions = zip(*alike, strict=True)
         adi.U = directions[0]
-        for sweep in plan.solver.sweeps(shifts):
-            sweep_together(plan, [adi], sweep, -1)
-            plan.solver.keep_only(data.shifts[len(adi.steps) :])
+        for sweep in solver.sweeps(shifts):
+            sweep_together(solver, [adi], sweep, EVERY_STEP)
+            solver.keep_only(data.shifts[len(adi.steps) :])
     return adi

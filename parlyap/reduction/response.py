@@ -1,46 +1,47 @@
-"""The transfer function ``G(s) = C (sE − A)⁻¹ B + D`` on the imaginary axis."""
+"""The transfer function ``G(s) = C (sE − A)⁻¹ B + D`` of the full system."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from parlyap.dense import Array
-from parlyap.dense.sylvester import width
 from parlyap.errors import InputError
-from parlyap.parallel.factorization import SingularShift
-from parlyap.shifts.plan import Plan
+from parlyap.shifted.accurate import by_shift, defect, solved
+from parlyap.shifted.factorization import SingularShift
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.systems.state_space import StateSpace
+
+_STABLE_SOLVE = 1e-14  # a defect within this share of its terms leaves nothing to refine
 
 
-def full_response(plan: Plan, frequencies: Array) -> Array:
-    """Collective. Each group takes a frequency at a time, on one analysis."""
-    system, solver = plan.system, plan.solver
+def transfer_function(
+    system: StateSpace, solver: ShiftedSolver, points: Sequence[complex], refined: bool
+) -> list[Array]:
+    """Collective. G − D at distinct points. Each group takes one at a time, on one analysis."""
+    A, E, B, layout = system.A, system.E, system.B, system.layout
     Ct = system.outputs("the frequency response")
-    distinct, positions = np.unique(abs(frequencies), return_inverse=True)
-    values = []
-    for sweep in solver.sweeps([complex(0, omega) for omega in distinct], np.inf):
-        solver.keep_only([])
+    values: list[Array] = []
+    for sweep in solver.sweeps(points, np.inf):
+        solver.keep_only(points[len(values) :])
         try:
-            X = solver.solve(sweep, [(system.B, False)])[0]
+            [solutions] = solver.solve(sweep, [(B, A.transposed)])
         except SingularShift as failure:
             raise InputError(
                 f"the system has a pole at the frequency {failure.shift.imag:g}: leave that one out"
             ) from None
-        parts = iter(np.hsplit(system.layout.inner(Ct, X), sum(map(width, sweep))))
-        values += [system.D - next(parts) - 1j * (next(parts) if s.imag else 0) for s in sweep]
-    G = np.array(values)[positions]
-    return np.where(frequencies[:, None, None] < 0, G.conj(), G)
-
-
-def dense_response(A: Array, B: Array, C: Array, D: Array, frequencies: Array) -> Array:
-    identity = np.eye(len(A))
-    return np.array(
-        [C @ np.linalg.solve(1j * omega * identity - A, B) + D for omega in frequencies]
-    )
-
-
-def checked_frequencies(frequencies: object) -> Array:
-    try:
-        values = np.ravel(np.asarray(frequencies)).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        values = np.zeros(0)
-    if not values.size or not np.isfinite(values).all():
-        raise InputError("frequencies must be finite real numbers ω in rad/s, for s = jω")
+        for s, X in zip(sweep, by_shift(sweep, solutions), strict=True):
+            if refined:
+                d, x = defect(A, E, s, B, X), abs(X).sum(axis=1, keepdims=True)
+                terms = A.magnitudes_times(x) + abs(s) * E.magnitudes_times(x)
+                if not layout.all(abs(d) <= _STABLE_SOLVE * terms):
+                    X = X + solved(solver, s, d, A.transposed)
+            values.append(-layout.inner(Ct, X))
     return values
+
+
+def full_response(system: StateSpace, solver: ShiftedSolver, frequencies: Array) -> Array:
+    """Collective. G(jω)."""
+    distinct, positions = np.unique(abs(frequencies), return_inverse=True)
+    values = transfer_function(system, solver, [complex(0, w) for w in distinct], refined=True)
+    G = np.array(values, dtype=complex)[positions] + system.D
+    return np.where(frequencies[:, None, None] < 0, G.conj(), G)

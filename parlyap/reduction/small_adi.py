@@ -9,13 +9,15 @@ import scipy.linalg as sla
 
 from parlyap.dense import Array, kron
 from parlyap.dense.sylvester import (
+    alpha,
     recombination,
-    step_matrices,
     width,
 )
 from parlyap.reduction import Reduction
 
-_REAL_CANDIDATES, _COMPLEX_CANDIDATES = 24, 12
+_REAL_CANDIDATES, _COMPLEX_CANDIDATES = 24, 12  # tried in each step
+_COMPLEX_ENOUGH = 0.1  # of Im λ / |Re λ|; below it a real shift does as well with one state
+_BROADENING = 0.2  # times Im λ: a shift this far from the axis serves neighbouring poles too
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class SmallAdi:
         sizes = abs(self._poles)
         self._real = np.geomspace(sizes.min() / 2, sizes.max(), _REAL_CANDIDATES)
         values, X = np.linalg.eig(model.A)
-        rings = (values.imag > -0.1 * values.real) & (values.real < 0)
+        rings = (values.imag > -_COMPLEX_ENOUGH * values.real) & (values.real < 0)
         self._pairs = -values[rings].conj()
         self._left = np.linalg.pinv(X)[rings]
         self._gains = np.linalg.norm(model.C @ X[:, rings], axis=0) / np.sqrt(self._pairs.real)
@@ -46,7 +48,9 @@ class SmallAdi:
         """Real shifts, and the mirror images of the complex poles with the most H2 norm left."""
         shares = self._gains * np.linalg.norm(self._left @ self._B_perp, axis=1)
         pairs = self._pairs[np.argsort(-shares)[:_COMPLEX_CANDIDATES]]
-        return [complex(shift) for shift in (*self._real, *pairs, *(pairs + 0.2 * pairs.imag))]
+        return [
+            complex(shift) for shift in (*self._real, *pairs, *(pairs + _BROADENING * pairs.imag))
+        ]
 
     def steps(self, shifts: list[complex] | None, order: int) -> Iterator[SmallStep]:
         for index in count():
@@ -59,8 +63,7 @@ class SmallAdi:
             if not tried:
                 return
             step = max(tried, key=lambda step: np.mean(step.CZ**2))
-            alpha = step_matrices(step.shift)[1][0, 0]
-            self._B_perp += alpha * step.Z[:, : step.U.shape[1]] @ step.U.T
+            self._B_perp += alpha(step.shift) * step.Z[:, : step.U.shape[1]] @ step.U.T
             self._rotated = self._Q.conj().T @ self._B_perp
             order -= step.Z.shape[1]
             yield step

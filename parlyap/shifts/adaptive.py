@@ -1,116 +1,148 @@
 """Shifts, real or complex, for whatever the residual still holds.
 
-Each Ritz value has a deficit: the logarithm of its share of the residual over the target. A round
-gives each group one shift and repeats it. The round that removes the most deficit per second
-wins, so a factorisation is reused as long as that pays.
+Each Ritz value needs some damping: the logarithm of its share of the residual over the target. A
+round gives each group one shift and repeats it. The round that gives most of the needed damping
+per second wins, so a factorisation is reused as long as that pays.
 """
 
 import numpy as np
 
-from parlyap.dense import Array
+from parlyap.dense import TINY, Array
 from parlyap.dense.modes import Modes, damping
-from parlyap.parallel.agree import redundantly
+from parlyap.shifted.costs import Costs
+from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts import Progress, Schedule
-from parlyap.shifts.costs import Costs
-from parlyap.shifts.plan import Plan
+from parlyap.shifts.spectrum import Spectrum
 
 _REPEATS = (1, 2, 4, 8, 16)
-_SWEEPS_PER_LOOK = 4
-_KEPT_PER_GROUP = 8
-_MAX_MODES = 200
-_STALL = 0.8
+# Finding the Ritz values costs a few steps. So a batch has at least so many sweeps, and in a long
+# run this share of the shifts so far, up to the number after which the Ritz values are stale.
+_LEAST_SWEEPS, _BATCH_SHARE, _LONGEST_BATCH = 4, 1 / 3, 24
+_KEPT_PER_GROUP = 8  # older factorisations are seldom chosen again
+_MAX_MODES = 200  # the heaviest; choosing takes time quadratic in their number
+_STALLED = 0.8  # a batch has left more than this share of the residual
+_MODES_THAT_ADD_UP = 8  # so each must fall this far below the target
+_LEAST_DAMPING_RATIO = 1e-12  # keeps a shift off the imaginary axis
+# An unconverged Ritz value stands for the spectrum half way to its neighbour, but for no more
+# than this share of its own size.
+_WIDEST_ERROR = 0.2
+_COMPLEX_ENOUGH = 0.3  # of Im λ / |Re λ|; below it a real shift does as well and costs less
+_BROADENINGS = (0.1, 0.4)  # times Im λ: real parts of shifts that damp less, but more widely
+_DISTINCT = 0.2  # of |σ − τ| / |σ + τ̄|; closer shifts cannot share a sweep without losing digits
 
 
-def adaptive(progress: Progress, plan: Plan) -> Schedule:
+def adaptive(
+    progress: Progress,
+    solver: ShiftedSolver,
+    spectrum: Spectrum,
+    longest_batch: int = _LONGEST_BATCH,
+) -> Schedule:
     """Collective."""
-    solver, before = plan.solver, np.inf
+    system, groups = progress.system, solver.groups
+    previous_residual = None
     while True:
-        first = before == np.inf
-        stalled, before = progress.residual > _STALL * before, progress.residual
-        solver.keep_only(list(solver.holder)[-_KEPT_PER_GROUP * plan.groups :])
-        # Looking at the modes costs a few steps, so a long run does it less often.
-        length = max(_SWEEPS_PER_LOOK * plan.groups, min(len(progress.shifts) // 3, 24))
-        costs = plan.costs.after(len(progress.shifts), plan.system, plan.groups)
-        arguments = progress.modes(), progress.target, solver.holder, costs, plan.groups
-        batch = redundantly(plan.system.comm, _batch, *arguments, length, stalled)
-        if first:  # new shifts take over the analysis and the memory of the opening ones
+        stalled = previous_residual is not None and progress.residual > _STALLED * previous_residual
+        solver.keep_only(list(solver.held)[-_KEPT_PER_GROUP * groups :])
+        steps = len(progress.shifts)
+        length = max(_LEAST_SWEEPS * groups, min(int(_BATCH_SHARE * steps), longest_batch))
+        costs = solver.costs.after(steps, system.layout, system.m, groups)
+        arguments = progress.modes(), progress.target, dict(solver.held), costs, groups
+        batch = system.layout.redundantly(_batch, *arguments, length, stalled)
+        if previous_residual is None:  # new shifts take over the memory of the opening ones
             solver.keep_only(batch)
-        yield batch or [complex(np.sqrt(plan.low * plan.high))]
+        previous_residual = progress.residual
+        yield batch or [spectrum.middle]
 
 
 def _batch(
     modes: Modes,
     target: float,
-    holder: dict[complex, int],
+    held: dict[complex, int],
     costs: Costs,
     groups: int,
     length: int,
     stalled: bool,
 ) -> list[complex]:
-    upper = np.flatnonzero((modes.values.imag >= 0) & (modes.values != 0))
-    upper = upper[np.argsort(-modes.weights[upper], kind="stable")[:_MAX_MODES]]
-    if not upper.size:
+    """Rounds, until no damping is needed or there are ``length`` shifts."""
+    modes = _heaviest(modes, stalled)
+    if not modes.values.size:
         return []
-    values = -abs(modes.values[upper].real) + 1j * modes.values[upper].imag
-    values.real = np.minimum(values.real, -1e-12 * abs(values))
-    # An unconverged Ritz value stands for the spectrum up to its neighbours.
-    gaps = abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
-    reach = np.minimum(0.5 * gaps.min(axis=1), 0.2 * abs(values))
-    blur = np.minimum(modes.errors[upper], reach)
-    if stalled:  # aim as sharply as if the pencil were normal; a miss still improves the Ritz value
-        blur *= blur / np.maximum(reach, 1e-300)
-    weights = modes.weights[upper]
-    floor = min(target / 8, weights.max() / 8) or 1e-300
-    deficit = np.log(np.maximum(weights / floor, 1))
-
-    shifts = np.array([*holder, *_candidates(values[deficit > 0], blur[deficit > 0])])
-    owner = np.full(len(shifts), -1)
-    owner[: len(holder)] = list(holder.values())
-    gains = damping(values, shifts, blur)
+    allowed = min(target, modes.weights.max()) / _MODES_THAT_ADD_UP or TINY
+    needed = np.log(np.maximum(modes.weights / allowed, 1))
+    shifts = np.array([*held, *_candidates(modes.values[needed > 0], modes.errors[needed > 0])])
+    group_of = np.full(len(shifts), -1)  # −1 until it is factorised
+    group_of[: len(held)] = list(held.values())
+    gains = damping(modes.values, shifts, modes.errors)
     batch: list[complex] = []
-    while deficit.any() and len(batch) < length:
-        chosen, repeats = _best_round(shifts, owner, gains, deficit, costs, groups)
+    while needed.any() and len(batch) < length:
+        chosen, repeats = _best_round(shifts, group_of, gains, needed, costs, groups)
         if not chosen:
             break
-        deficit = np.maximum(deficit - repeats * gains[chosen].sum(axis=0), 0)
+        needed = np.maximum(needed - repeats * gains[chosen].sum(axis=0), 0)
         batch += [complex(shift) for shift in shifts[chosen]] * repeats
-        if (owner[chosen] < 0).any():
-            idle = [group for group in range(groups) if group not in owner[chosen]]
-            new = [index for index in chosen if owner[index] < 0]
-            owner[new] = idle[: len(new)]
+        new = [index for index in chosen if group_of[index] < 0]
+        idle = [group for group in range(groups) if group not in group_of[chosen]]
+        group_of[new] = idle[: len(new)]
     return batch
 
 
-def _candidates(values: Array, blur: Array) -> list[complex]:
-    """Mirror images, and shifts further from the axis, which damp less but more widely."""
-    pairs = values.imag > 0.3 * -values.real
+def _heaviest(modes: Modes, stalled: bool) -> Modes:
+    """One of each conjugate pair, moved into the left half plane, with a plausible error."""
+    upper = np.flatnonzero((modes.values.imag >= 0) & (modes.values != 0))
+    upper = upper[np.argsort(-modes.weights[upper], kind="stable")[:_MAX_MODES]]
+    values = modes.values[upper]
+    values = -np.maximum(abs(values.real), _LEAST_DAMPING_RATIO * abs(values)) + 1j * values.imag
+    gaps = abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
+    widest = np.minimum(gaps.min(axis=1, initial=np.inf) / 2, _WIDEST_ERROR * abs(values))
+    errors = np.minimum(modes.errors[upper], widest)
+    if stalled:  # aim as sharply as if the pencil were normal; a miss still improves the Ritz value
+        errors = errors**2 / np.maximum(widest, TINY)
+    return Modes(values, modes.weights[upper], errors)
+
+
+def _candidates(values: Array, errors: Array) -> list[complex]:
+    """Real shifts of the values' sizes, their mirror images, and broader shifts beside those."""
+    pairs = values.imag > _COMPLEX_ENOUGH * -values.real
     real, imaginary = -values.real[pairs], values.imag[pairs]
-    widths = (np.hypot(real, blur[pairs]), *(np.hypot(real, s * imaginary) for s in (0.1, 0.4)))
-    shifts = np.concatenate([abs(values), *(width + 1j * imaginary for width in widths)])
-    return [complex(shift) for shift in np.unique(shifts)]
+    broadenings = [errors[pairs], *(share * imaginary for share in _BROADENINGS)]
+    complex_shifts = [np.hypot(real, broadening) + 1j * imaginary for broadening in broadenings]
+    return [complex(shift) for shift in np.unique(np.concatenate([abs(values), *complex_shifts]))]
 
 
 def _best_round(
-    shifts: Array, owner: Array, gains: Array, deficit: Array, costs: Costs, groups: int
+    shifts: Array, group_of: Array, gains: Array, needed: Array, costs: Costs, groups: int
 ) -> tuple[list[int], int]:
-    held, real = owner >= 0, shifts.imag == 0
+    """The indices of the shifts, and how often to repeat them."""
+    held, real = group_of >= 0, shifts.imag == 0
     setup = np.where(held, 0, np.where(real, costs.factor, costs.pair_factor))
     step = np.where(real, costs.solve, costs.pair_solve)
-    # The groups work side by side, so a round is as slow as its dearest shift.
-    kinds = {kind.tobytes(): kind for kind in (held & real, held, real, held | True) if kind.any()}
+    # A round is as slow as its dearest shift, so each class of cost is tried on its own.
+    classes = (held & real, held, real, np.ones_like(held))
+    distinct = {members.tobytes(): members for members in classes if members.any()}
     best: tuple[float, list[int], int] = (0.0, [], 0)
     for repeats in _REPEATS:
-        for kind in kinds.values():
-            chosen, left, open_ = [], deficit, np.flatnonzero(kind)  # type: list[int], Array, Array
-            while len(chosen) < groups and open_.size and left.any():
-                remains = np.maximum(left - repeats * gains[open_], 0)
-                pick = int(np.argmin(np.einsum("ij,ij->i", remains, remains)))
-                index, left = int(open_[pick]), remains[pick]
-                chosen.append(index)
-                apart = abs(shifts - shifts[index]) > 0.2 * abs(shifts + shifts[index].conj())
-                open_ = open_[(apart & ~(held & (owner == owner[index])))[open_]]
+        repeated = repeats * gains
+        for members in distinct.values():
+            chosen, left = _greedy_sweep(shifts, group_of, repeated, needed, members, groups)
             seconds = setup[chosen].max() + repeats * step[chosen].max()
-            rate = (np.linalg.norm(deficit) - np.linalg.norm(left)) / seconds
+            rate = (np.linalg.norm(needed) - np.linalg.norm(left)) / seconds
             if rate > best[0]:
                 best = (rate, chosen, repeats)
     return best[1:]
+
+
+def _greedy_sweep(
+    shifts: Array, group_of: Array, gains: Array, needed: Array, allowed: Array, groups: int
+) -> tuple[list[int], Array]:
+    """Up to one allowed shift a group, each the best after the others; and what is needed then."""
+    chosen: list[int] = []
+    while len(chosen) < groups and allowed.any() and needed.any():
+        options = np.flatnonzero(allowed)
+        left = np.maximum(needed - gains[options], 0)
+        pick = int(np.argmin(np.einsum("ij,ij->i", left, left)))
+        index, needed = int(options[pick]), left[pick]
+        chosen.append(index)
+        distinct = abs(shifts - shifts[index]) > _DISTINCT * abs(shifts + shifts[index].conj())
+        same_group = (group_of >= 0) & (group_of == group_of[index])
+        allowed = allowed & distinct & ~same_group
+    return chosen, needed

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from parlyap.errors import InputError
-from parlyap.notices import Notices
+from parlyap.notices import notify
 from parlyap.shifts import Schedule
 
 STRATEGIES = ("auto", "wachspress", "penzl", "projection", "irka")
 
+_NEARLY_REAL, _SAME = 1e-14, 1e-10  # relative; what rounding and printing leave of a difference
 
-def checked_shifts(shifts: Any, notices: Notices) -> list[complex]:
+
+def checked_shifts(shifts: Any) -> list[complex]:
     """The shifts from numbers or comma-separated text, with each pair as its upper member."""
     values = _numbers(shifts)
     if (values.real == 0).any():
@@ -20,16 +22,16 @@ def checked_shifts(shifts: Any, notices: Notices) -> list[complex]:
             "and would do nothing: shifts need a positive real part"
         )
     if (values.real < 0).all():
-        notices.add("the shifts lie in the left half plane, so they are mirrored: σ = −p")
+        notify("the shifts lie in the left half plane, so they are mirrored: σ = −p")
         values = -values
     if (values.real < 0).any():
         raise InputError("the shifts lie in both half planes: give all a positive real part")
     remaining, kept = [complex(value) for value in values], []
     while remaining:
         shift = remaining.pop(0)
-        if abs(shift.imag) > 1e-14 * shift.real:
+        if abs(shift.imag) > _NEARLY_REAL * shift.real:
             gaps = [abs(other - shift.conjugate()) for other in remaining]
-            if min(gaps, default=np.inf) > 1e-10 * abs(shift):
+            if min(gaps, default=np.inf) > _SAME * abs(shift):
                 raise InputError(
                     f"the shift {format_shift(shift)} lacks its conjugate: add "
                     f"{format_shift(shift.conjugate())} to the list"

@@ -9,47 +9,56 @@ the smallest eigenvalue, in time for the stages that depend on it.
 import numpy as np
 
 from parlyap.dense.modes import Modes, damping
-from parlyap.parallel.agree import redundantly
+from parlyap.shifted.costs import Costs
+from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts import Progress, Schedule
-from parlyap.shifts.costs import Costs
-from parlyap.shifts.plan import Plan
+from parlyap.shifts.spectrum import Spectrum
 from parlyap.shifts.wachspress import Cycle, candidates, fastest, spectrum_grid
 
 _RITZ_MARGIN = 1.7  # Ritz values err upwards, and too high an estimate costs most
-_MAX_REPEATS = 64
-_WIDEST_SPECTRUM = 1e18
+_WORTH_REPLANNING = 1.2  # a smaller drop of the lower end changes the shifts too little
+_WORTH_ANOTHER_STAGE = 10  # after the last one; the shifts at hand mend a smaller miss sooner
+_LARGEST_DROP = 1e4  # in one stage, lest one stray Ritz value stretch the plan
+_WIDEST_SPECTRUM = 1e18  # a marginal mode would draw the shifts down for ever
+_MAX_REPEATS = 64  # then the plan is revised
+_REAL_ENOUGH = 4  # of |Im λ / Re λ|; beyond it a real shift hardly damps
+# The ladder ends when no mode lacks more than this share of the digits, with and without stages
+# to come. Adaptive shifts finish that more cheaply, on the factorisations at hand.
+_LAST_SHARE_PLANNED, _LAST_SHARE = 0.1, 0.2
+_FORGIVEN = 1.0  # of the logarithm, above the last stage: small shifts would take long over it
+_BULK = 0.8  # of the largest need; the next shifts reach at least the modes that need this much
+_UPPER_ENDS = 4  # that are tried for them
+_NARROWEST = 1.5  # of an interval's ends
 
 
-def ladder(progress: Progress, plan: Plan) -> Schedule:
+def ladder(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Schedule:
     """Collective. Ends when a real spectrum would have converged."""
-    low = plan.low
-    rest: list[complex] = []
+    later: list[complex] = []
     while True:
-        if progress.shifts:
+        if progress.shifts and spectrum.low > spectrum.high / _WIDEST_SPECTRUM:
             lowest = _lowest(progress.modes(), progress.target) / _RITZ_MARGIN
-            # After the last stage a small miss is cheaper to mend with the shifts at hand.
-            if lowest < low / (1.2 if rest else 10) and low > plan.high / _WIDEST_SPECTRUM:
-                low = max(lowest, low / 1e4)
+            if lowest < spectrum.low / (_WORTH_REPLANNING if later else _WORTH_ANOTHER_STAGE):
+                spectrum = spectrum.down_to(max(lowest, spectrum.low / _LARGEST_DROP))
         state = progress.shifts, progress.residual, progress.target
-        arguments = low, plan.high, rest, *state, plan.costs, plan.groups
-        cycle = redundantly(plan.system.comm, _remaining_cycle, *arguments)
+        cycle = progress.system.layout.redundantly(
+            _remaining_cycle, spectrum, later, *state, solver.costs, solver.groups
+        )
         if cycle is None:
             return
-        stage, rest = cycle.shifts[: plan.groups], cycle.shifts[plan.groups :]
-        plan.solver.keep_only(stage)
+        stage, later = cycle.shifts[: solver.groups], cycle.shifts[solver.groups :]
+        solver.keep_only(stage)
         yield stage * min(cycle.repeats, _MAX_REPEATS)
 
 
 def _lowest(modes: Modes, target: float) -> float:
     """The smallest Ritz value that matters and that a real shift can do something about."""
     values = modes.values
-    relevant = (modes.weights > target) & (abs(values.imag) < 4 * -values.real)
+    relevant = (modes.weights > target) & (abs(values.imag) < _REAL_ENOUGH * -values.real)
     return float(abs(values[relevant]).min(initial=np.inf))
 
 
 def _remaining_cycle(
-    low: float,
-    high: float,
+    spectrum: Spectrum,
     planned: list[complex],
     used: list[complex],
     residual: float,
@@ -57,16 +66,19 @@ def _remaining_cycle(
     costs: Costs,
     groups: int,
 ) -> Cycle | None:
-    grid = spectrum_grid(low, high)
-    left = -damping(grid, np.array(used)).sum(axis=0)
-    deficit = np.minimum(left, np.log(residual)) - np.log(target)
-    # Far above the last stage, small shifts would take many steps over the last small deficit.
-    deficit[-grid > min(map(abs, used), default=np.inf)] -= 1
-    if deficit.max() < (0.1 if planned else 0.2) * -np.log(target):
+    """The planned shifts or new ones, whichever finish sooner; None if little is left to do."""
+    low = spectrum.low
+    grid = spectrum_grid(low, spectrum.high)
+    log_residual = np.minimum(-damping(-grid, np.array(used)).sum(axis=0), np.log(residual))
+    needed = log_residual - np.log(target)
+    needed[grid > min(map(abs, used), default=np.inf)] -= _FORGIVEN
+    if needed.max() < (_LAST_SHARE_PLANNED if planned else _LAST_SHARE) * -np.log(target):
         return None
-    top = -grid[deficit > 0].min()
-    tops = np.array([top])
+    upper_ends = np.array([grid[needed > 0].max()])
     if used:  # the last stage has done part of the work above some point
-        tops = np.geomspace(max(-grid[deficit > 0.8 * deficit.max()].min(), 1.5 * low), top, 4)
-    options = [shifts for top in tops for shifts in candidates(low, max(top, 1.5 * low), groups)]
-    return fastest([planned] * bool(planned) + options, grid, deficit, costs, groups)
+        bulk = max(grid[needed > _BULK * needed.max()].max(), _NARROWEST * low)
+        upper_ends = np.geomspace(bulk, upper_ends[0], _UPPER_ENDS)
+    options = [planned] if planned else []
+    for end in upper_ends:
+        options += candidates(low, max(end, _NARROWEST * low), groups)
+    return fastest(options, grid, needed, costs, groups)

@@ -7,69 +7,83 @@ import numpy as np
 from parlyap.dense import Array
 from parlyap.dense.modes import damping
 from parlyap.dense.sylvester import with_conjugates
-from parlyap.notices import counted
-from parlyap.parallel.agree import redundantly
-from parlyap.parallel.spectrum import outer_ritz_values, ritz_values
+from parlyap.notices import counted, logger
+from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts import Progress, Schedule
 from parlyap.shifts.adaptive import adaptive
 from parlyap.shifts.given import cyclic
 from parlyap.shifts.ladder import ladder
-from parlyap.shifts.plan import Plan
+from parlyap.shifts.spectrum import Spectrum, inner_ritz_values, outer_ritz_values
+from parlyap.shifts.wachspress import Cycle, fastest_cycle
+from parlyap.systems.state_space import StateSpace
 
-_PROJECTION_SHIFTS = 6
+_PROJECTION_SHIFTS = 6  # from one set of Ritz values
+_WACHSPRESS_ARNOLDI_STEPS = 8  # only the smallest eigenvalue is wanted
+_PENZL_OUTER, _PENZL_INNER, _PENZL_LEAST = 30, 20, 10  # Arnoldi steps at each end, and shifts
+_NEARLY_REAL, _LEAST_DAMPING_RATIO = 1e-8, 1e-12  # of a Ritz value's size
 
 
-def schedule(shifts: str | list[complex], progress: Progress, plan: Plan, adi: bool) -> Schedule:
-    """Collective. For auto, projection or a list. Announces the plan."""
+def schedule(
+    shifts: str | list[complex],
+    progress: Progress,
+    solver: ShiftedSolver,
+    spectrum: Spectrum,
+    in_stages: bool,
+) -> Schedule:
+    """Collective. For auto, projection or a list. Announces the plan.
+
+    Shifts are taken ``in_stages`` if the iteration converges at ADI's rate, which is known.
+    """
     if shifts == "auto":
-        cycle = plan.cycle(progress.target)
-        plan.announce(
-            f"{counted(len(cycle.shifts), 'shift')} for |λ| from {plan.low:.2g} to "
-            f"{plan.high:.2g}, about {cycle.steps} steps, revised as the run goes"
+        cycle = planned_cycle(progress.system, solver, spectrum, progress.target)
+        logger.info(
+            f"plan: {counted(len(cycle.shifts), 'shift')} for |λ| from {spectrum.low:.2g} to "
+            f"{spectrum.high:.2g}, about {cycle.steps} steps, revised as the run goes; "
+            f"{solver.describe()}"
         )
-        # RKSM beats ADI's rate by an unknown margin, so its repeats cannot be laid out in advance.
-        opening = ladder(progress, plan) if adi else [cycle.shifts] * (not progress.shifts)
-        return chain(opening, adaptive(progress, plan))
+        later = adaptive(progress, solver, spectrum)
+        if in_stages:
+            return chain(ladder(progress, solver, spectrum), later)
+        return later if progress.shifts else chain([cycle.shifts], later)
     if isinstance(shifts, str):
-        plan.announce("projection shifts, each used once")
-        return _projection(progress, plan)
-    plan.announce(f"{counted(len(with_conjugates(shifts)), 'shift')} in a cycle")
+        logger.info(f"plan: projection shifts, each used once; {solver.describe()}")
+        return _projection(progress, solver, spectrum)
+    count = counted(len(with_conjugates(shifts)), "shift")
+    logger.info(f"plan: {count} in a cycle; {solver.describe()}")
     return cyclic(shifts, len(progress.shifts))
 
 
-def wachspress(plan: Plan, target: float) -> list[complex]:
+def planned_cycle(
+    system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum, target: float
+) -> Cycle:
+    """Collective."""
+    return system.layout.redundantly(fastest_cycle, spectrum, target, solver.costs, solver.groups)
+
+
+def wachspress(
+    system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum, target: float
+) -> list[complex]:
     """Collective. Optimal shifts for the interval that holds the eigenvalues' magnitudes."""
-    plan.low = min(float(abs(_inner_ritz_values(plan, 8)).min()), plan.high / 4)
-    return plan.cycle(target).shifts
+    low = float(abs(inner_ritz_values(system, solver, _WACHSPRESS_ARNOLDI_STEPS)).min())
+    return planned_cycle(system, solver, spectrum.down_to(low), target).shifts
 
 
-def penzl(plan: Plan, target: float) -> list[complex]:
+def penzl(
+    system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum, target: float
+) -> list[complex]:
     """Collective. Penzl's heuristic: a greedy minimax choice among Ritz values of both ends."""
-    system = plan.system
-    with plan.clock("spectrum"):
-        outer = outer_ritz_values(system.A, system.E, 30, plan.solver.symmetric)
-    values = np.concatenate([outer, _inner_ritz_values(plan, 20)])
-    count = max(2 * len(plan.cycle(target).shifts), 10)
-    return redundantly(system.comm, _minimax, mirrored(values), count)
+    outer = outer_ritz_values(system, _PENZL_OUTER)
+    values = np.concatenate([outer, inner_ritz_values(system, solver, _PENZL_INNER)])
+    count = max(2 * len(planned_cycle(system, solver, spectrum, target).shifts), _PENZL_LEAST)
+    return system.layout.redundantly(_minimax, mirrored(values), count)
 
 
 def mirrored(values: Array) -> Array:
     """Ritz values as shifts: in the open right half plane, and one for each pair."""
     size = abs(values)
-    imaginary = np.where(abs(values.imag) > 1e-8 * size, values.imag, 0)
-    return (np.maximum(abs(values.real), 1e-12 * size) + 1j * imaginary)[
-        (imaginary >= 0) & (size > 0)
-    ]
-
-
-def _inner_ritz_values(plan: Plan, steps: int) -> Array:
-    system, solver = plan.system, plan.solver
-    with plan.clock("spectrum"):
-        inverse = ritz_values(
-            system.layout, lambda X: solver.solve([0j], [(system.E @ X, False)])[0], steps
-        )
-    solver.keep_only([])
-    return system.comm.bcast(1 / inverse[inverse != 0])
+    imaginary = np.where(abs(values.imag) > _NEARLY_REAL * size, values.imag, 0)
+    shifts = np.maximum(abs(values.real), _LEAST_DAMPING_RATIO * size) + 1j * imaginary
+    return shifts[(imaginary >= 0) & (size > 0)]
 
 
 def _minimax(shifts: Array, count: int) -> list[complex]:
@@ -80,12 +94,12 @@ def _minimax(shifts: Array, count: int) -> list[complex]:
     return [complex(shift) for shift in shifts[list(dict.fromkeys(chosen))]]
 
 
-def _projection(progress: Progress, plan: Plan) -> Schedule:
+def _projection(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Schedule:
     """The Ritz values of the latest iterates that carry the most residual."""
     while True:
         modes = progress.modes()
         heaviest = mirrored(modes.values[np.argsort(-modes.weights, kind="stable")])
-        batch = heaviest[:_PROJECTION_SHIFTS] if heaviest.size else [np.sqrt(plan.low * plan.high)]
-        for sweep in plan.solver.sweeps(map(complex, batch)):
-            plan.solver.keep_only([])
+        batch = [complex(shift) for shift in heaviest[:_PROJECTION_SHIFTS]]
+        for sweep in solver.sweeps(batch or [spectrum.middle]):
+            solver.keep_only([])
             yield sweep

@@ -1,4 +1,8 @@
-"""Optimal real shifts for an interval, and the number of them that takes the least time."""
+"""Optimal real shifts for an interval, and the number of them that takes the least time.
+
+The shifts are those of E. L. Wachspress, The ADI Model Problem (1995). More of them need fewer
+steps, but each costs a factorisation.
+"""
 
 from dataclasses import dataclass
 
@@ -7,9 +11,14 @@ from scipy.special import ellipj, ellipkm1
 
 from parlyap.dense import Array
 from parlyap.dense.modes import damping
-from parlyap.shifts.costs import Costs
+from parlyap.shifted.costs import Costs
+from parlyap.shifts.spectrum import Spectrum
 
-_NEGLIGIBLE_GAIN = 1.02  # more shifts must save this much
+_NEGLIGIBLE_GAIN = 1.02  # more shifts must save this much time
+_NARROWEST = 0.9  # of low / high; at 1 all shifts would coincide
+_GRID_POINTS, _GRID_DENSITY = 20, 8  # at least, and for each factor of e: several between shifts
+_SPARE_REPEAT = 0.1  # the forecast is for the worst mode, so this part of a repeat is not needed
+_ENDLESS = 1e6  # repeats
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,7 @@ class Cycle:
 
 def wachspress_shifts(low: float, high: float, count: int) -> list[complex]:
     """The shifts that damp [low, high] most evenly, from the largest down."""
-    ratio = min(low / high, 0.9) ** 2
+    ratio = min(low / high, _NARROWEST) ** 2
     u = (np.arange(count) + 0.5) / count
     # dn is accurate only on the first half of its quarter period; σ σ' = low·high gives the rest.
     dn = ellipj(np.minimum(u, 1 - u) * ellipkm1(ratio), 1 - ratio)[2]
@@ -35,7 +44,8 @@ def wachspress_shifts(low: float, high: float, count: int) -> list[complex]:
 
 
 def spectrum_grid(low: float, high: float) -> Array:
-    return -np.geomspace(low, high, 20 + int(8 * np.log(high / low)))
+    """Magnitudes that stand for all eigenvalues in the interval."""
+    return np.geomspace(low, high, _GRID_POINTS + int(_GRID_DENSITY * np.log(high / low)))
 
 
 def candidates(low: float, high: float, groups: int) -> list[list[complex]]:
@@ -45,20 +55,22 @@ def candidates(low: float, high: float, groups: int) -> list[list[complex]]:
 
 
 def fastest(
-    options: list[list[complex]], grid: Array, deficit: Array | float, costs: Costs, groups: int
+    options: list[list[complex]], grid: Array, needed: Array | float, costs: Costs, groups: int
 ) -> Cycle:
-    """The set of shifts that soonest lowers the residual by ``exp(deficit)`` all over the grid."""
+    """The set of shifts that soonest gives the needed damping all over the grid."""
     cycles = []
     for shifts in options:
-        gain = damping(grid, np.array(shifts)).sum(axis=0)
-        repeats = int(np.clip(np.ceil((deficit / gain).max() - 0.1), 1, 1e6))
-        rounds = -(-len(shifts) // groups)
-        cycles.append(Cycle(shifts, repeats, rounds * (costs.factor + repeats * costs.solve)))
+        per_cycle = damping(-grid, np.array(shifts)).sum(axis=0)
+        repeats = int(np.clip(np.ceil((needed / per_cycle).max() - _SPARE_REPEAT), 1, _ENDLESS))
+        sweeps = int(np.ceil(len(shifts) / groups))
+        cycles.append(Cycle(shifts, repeats, sweeps * (costs.factor + repeats * costs.solve)))
     limit = _NEGLIGIBLE_GAIN * min(cycle.seconds for cycle in cycles)
     good = (cycle for cycle in cycles if cycle.seconds <= limit)
     return min(good, key=lambda cycle: (len(cycle.shifts), cycle.seconds))
 
 
-def fastest_cycle(low: float, high: float, target: float, costs: Costs, groups: int) -> Cycle:
+def fastest_cycle(spectrum: Spectrum, target: float, costs: Costs, groups: int) -> Cycle:
+    """The real shifts that are expected to reach the target soonest."""
+    low, high = spectrum.low, spectrum.high
     options = candidates(low, high, groups)
     return fastest(options, spectrum_grid(low, high), -np.log(target), costs, groups)

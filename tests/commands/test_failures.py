@@ -69,7 +69,7 @@ def main_after(preparation, *words, **options):
 
 def test_a_crash_on_one_rank_ends_all(heat):
     fault = (
-        "import os, parlyap.lyapunov.adi as adi\n"
+        "import os, parlyap.equations.adi as adi\n"
         "if os.environ['OMPI_COMM_WORLD_RANK'] == '1':\n"
         "    adi.recombination = lambda _: bytearray(2**60)"
     )

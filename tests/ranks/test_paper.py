@@ -11,7 +11,7 @@ from support import MIXED_SHIFTS, after_steps, once, outer
 import parlyap
 from parlyap.dense.pork import pork_input, pork_output
 from parlyap.reduction.irka import Interpolation, irka_iterations
-from parlyap.shifts.plan import planned
+from parlyap.solving.preparation import prepared
 
 MODEL = truth.random_model(40)
 A, B, C, E = MODEL.A.toarray(), MODEL.B, MODEL.C, MODEL.E.toarray()
@@ -128,8 +128,8 @@ def test_no_other_b_and_c_lower_the_h2_error(system):
 
 def test_galerkin_rksm_is_adi_at_an_irka_fixed_point(system):
     side = system.with_inputs([0])
-    with planned(side) as plan:
-        iterates = irka_iterations(plan, side, Interpolation([3 + 0j] * 4), two_sided=False)
+    with prepared(side) as (solver, _):
+        iterates = irka_iterations(side, solver, Interpolation([3 + 0j] * 4), two_sided=False)
         model = next(model for model, _, change in islice(iterates, 300) if change < 1e-12)
     adi = after_steps(side, model.shifts, obliqueness=True)
     assert truth.distance(outer(after_steps(side, model.shifts, method="rksm")), outer(adi)) < 1e-10
@@ -165,8 +165,8 @@ def rail(models):
 
 def test_the_papers_irka_example(rail):
     system, error = rail
-    with planned(system) as plan:
-        iterates = irka_iterations(plan, system, Interpolation([100 + 0j] * 4), two_sided=False)
+    with prepared(system) as (solver, _):
+        iterates = irka_iterations(system, solver, Interpolation([100 + 0j] * 4), two_sided=False)
         history = [following.shifts for _, following, _ in islice(iterates, 40)]
     np.testing.assert_allclose(history[-1], RAIL_SHIFTS, rtol=1e-7)
     published = {

@@ -17,7 +17,8 @@ from parlyap.errors import SolverError
 from parlyap.models import generate
 from parlyap.parallel import resources
 from parlyap.parallel.stack import PETSc, has_package
-from parlyap.shifts.plan import planned
+from parlyap.shifted.solver import Limits
+from parlyap.solving.preparation import prepared
 
 
 @contextmanager
@@ -53,7 +54,7 @@ def test_mumps_running_out_of_memory_is_put_in_the_users_terms():
 @pytest.mark.parametrize("groups", [1, "auto"])
 def test_too_little_workspace_is_retried(groups, monkeypatch):
     """Tiny diagonals delay MUMPS's pivots, which its analysis cannot foresee."""
-    from parlyap.parallel.factorization import Factorization
+    from parlyap.shifted.factorization import Factorization
 
     skew = sp.diags([-1.0, 1.0], [-1, 1], (40, 40))
     A = sp.kronsum(skew, 1.7 * skew) - 1e-4 * sp.identity(1600)
@@ -70,8 +71,8 @@ def test_too_little_workspace_is_retried(groups, monkeypatch):
 @pytest.mark.many_ranks
 def test_short_of_memory_fewer_factorisations_are_kept():
     system, shifts = generate("heat3d", 16), [30, 100, 300, 1000, 3000, 1e4]
-    with planned(system, groups=1) as plan:
-        tight = WORLD.size * plan._footprint(1).total(1.5, 48)
+    with prepared(system, Limits(groups=1)) as (solver, _):
+        tight = WORLD.size * solver.footprint(1).total(1.5, 48)
     roomy, short = (after_steps(system, shifts, 12, max_memory=size) for size in (None, tight))
     assert (roomy.factorizations, short.factorizations) == (6, 12)
     assert truth.distance(short.Z.gather(), roomy.Z.gather()) < 1e-12

@@ -6,6 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "parlyap"
+MATHEMATICS = ("dense", "shifts", "equations", "solving", "reduction")
 STACK = {"mpi4py", "petsc4py", "slepc4py"}
 
 
@@ -30,6 +31,45 @@ def test_no_module_imports_from_a_later_layer():
         if name[0] == "parlyap" and layer[name[1]] > layer[Path(path.parts[0]).stem]
     ]
     assert not upward
+
+
+def nodes(*packages):
+    for package in packages:
+        for path in (PACKAGE / package).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                yield f"{path.relative_to(PACKAGE)}:{getattr(node, 'lineno', 0)}", node
+
+
+def test_no_formula_calls_a_communicator():
+    assert not [
+        place for place, node in nodes(*MATHEMATICS) if getattr(node, "attr", None) == "comm"
+    ]
+    assert not [
+        (path, name)
+        for path, name in imports()
+        if path.parts[0] in MATHEMATICS and name[2:3] in (["stack"], ["agree"])
+    ]
+
+
+def test_no_class_of_parlyap_picks_behaviour():
+    """Only an argument's plain type is asked for, such as a strategy's name or a list."""
+    assert not [
+        place
+        for place, node in nodes(*MATHEMATICS, "shifted", "systems")
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "id", None) == "isinstance"
+        and not set(re.findall(r"\w+", ast.unparse(node.args[1])))
+        <= {"str", "int", "np", "integer"}
+    ]
+
+
+def test_io_imports_no_solver():
+    solvers = {"shifted", "shifts", "equations", "solving", "reduction"}
+    assert not [
+        (path, name)
+        for path, name in imports()
+        if path.parts[0] == "io" and name[0] == "parlyap" and name[1] in solvers
+    ]
 
 
 def test_one_module_imports_the_stack():

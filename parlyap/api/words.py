@@ -1,0 +1,94 @@
+"""Why a request was not met, in sentences. Advice names only the command's own options."""
+
+import math
+
+from parlyap.reduction import Miss, Shortfall
+from parlyap.reduction.irka import MAX_ITERATIONS
+from parlyap.solving.run import DEFAULT_MAX_STEPS
+from parlyap.solving.stop import Stop
+
+_SCATTER = 5  # residuals at the rounding floor differ by up to this factor from run to run
+
+_CAUSES = {
+    Stop.STEP_LIMIT: "the step limit was reached",
+    Stop.STAGNATION: "the iteration stagnates",
+    Stop.DIVERGENCE: (
+        "the residual grows beyond what rounding allows to undo; the model is unstable or far "
+        "from normal"
+    ),
+    Stop.MEMORY: "Z fills the memory; raise --max-memory or use more nodes",
+    Stop.INTERRUPTED: "the run was stopped",
+    Stop.ROUNDING: "rounding errors allow no smaller residual",
+    Stop.INACCURATE: "the method is less accurate on this model than its own residual says",
+}
+_MISSES = {
+    Miss.BOUND_NEEDS_ORDER: (
+        "the error bound {figure:.2e} at order {order} exceeds {tol:g}: raise the order"
+    ),
+    Miss.BOUND_UNRESOLVED: (
+        "the error bound {figure:.2e} at order {order} exceeds {tol:g}: the Gramians resolve "
+        "nothing smaller in double precision; use --tol {reachable:g}"
+    ),
+    Miss.BOUND_REFUTED: (
+        "the measured error {measured:.2e} is above the {figure:.2e} that the Gramians give as a "
+        "bound, so they are not accurate enough and no bound is stated; try a lower order"
+    ),
+    Miss.UNSTABLE: "the reduced model is unstable; try another order",
+    Miss.SHIFTS_STILL_MOVE: (
+        f"IRKA did not converge in {MAX_ITERATIONS} iterations: the shifts still change by "
+        "{figure:.1e}; try another order or other starting shifts"
+    ),
+    Miss.H2_UNKNOWN: (
+        "this Gramian cannot tell the H2 error, since it is not accurate enough; give an order in "
+        "place of the tolerance"
+    ),
+    Miss.H2_NEEDS_ORDER: "the relative H2 error {figure:.1e} exceeds {tol:g}: raise the order",
+    Miss.H2_UNRESOLVED: (
+        "the relative H2 error {figure:.1e} exceeds {tol:g}: no smaller one can be resolved"
+    ),
+}
+
+
+def about_solve(stop: Stop, residual: float, steps: int, tol: float, method: str) -> str:
+    advice = []
+    if stop is Stop.STEP_LIMIT:
+        advice = ["raise it with --max-steps"]
+    elif stop is Stop.STAGNATION:
+        advice = ["try other --shifts or another --method"]
+    elif stop in (Stop.ROUNDING, Stop.INACCURATE):
+        if (reachable := _rounded_up(_SCATTER * residual)) < 1:
+            advice = [f"use --tol {reachable:g}"]
+        else:
+            advice = [
+                "no tolerance below 1 is safe in these units, so rescale states and equations"
+            ]
+        if method == "rksm":
+            advice.append("or try --method adi")
+    return (
+        f"the residual is {residual:.2e} after {steps} steps, above the tolerance {tol:g}: "
+        + "; ".join([_CAUSES[stop], *advice])
+    )
+
+
+def about_gramians(stop: Stop) -> str:
+    """For ``reduce`` and ``analyze``, which set the Gramians' tolerance and steps themselves."""
+    if stop is Stop.STEP_LIMIT:
+        return (
+            f"the Gramians did not converge in {DEFAULT_MAX_STEPS} steps; the model has too many "
+            "lightly damped modes"
+        )
+    return f"the Gramians did not converge: {_CAUSES[stop]}"
+
+
+def about_reduction(shortfall: Shortfall, order: int, tol: float | None, measured: float) -> str:
+    reason, figure = shortfall.reason, shortfall.figure
+    if isinstance(reason, Stop):
+        return f"{about_gramians(reason)}. The reduced model's measured error is {measured:.2e}"
+    reachable = _rounded_up(2 * figure)
+    figures = {"figure": figure, "reachable": reachable, "measured": measured}
+    return _MISSES[reason].format(order=order, tol=tol, **figures)
+
+
+def _rounded_up(value: float) -> float:
+    """To a power of ten."""
+    return 10.0 ** math.ceil(math.log10(value)) if 0 < value < math.inf else math.inf

@@ -1,0 +1,76 @@
+"""A factor of a small Gramian of full rank, by the squared Smith iteration.
+
+One cycle of ADI gives Z with ``P = Z Zᵀ + Φ P Φᵀ``, where Φ is the product of the Cayley transforms
+``(A − σE)⁻¹ (A + σE)``. Replacing Z by [Z, Φ Z] and Φ by Φ² then doubles the number of cycles.
+
+Each time scale has a shift of its own. So slow modes keep their relative accuracy, which a Schur
+form of E⁻¹A would lose to the fast ones.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import Array
+
+_SHIFTS_PER_DECADE = 1
+_POWER_STEPS = 12  # find an end of the spectrum to well within a decade
+_MAX_DOUBLINGS = 45  # enough for damping ratios down to 1e-12
+_NEGLIGIBLE = 1e-9  # of Φ, since P lacks its square
+_DIVERGED = 1e100
+
+
+def doubled_factor(A: Array, E: Array, B: Array) -> Array | None:
+    """Z of at most n columns, or None if Φ does not vanish, as for an unstable pencil."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", sla.LinAlgWarning)
+        low, high = 1 / _radius(A, E), _radius(E, A)
+        if not 0 < low * high < np.inf:
+            return None
+        count = 1 + int(_SHIFTS_PER_DECADE * abs(np.log10(high / low)) + 0.5)
+        Z, Phi = _adi_cycle(A, E, B, np.geomspace(high, low, count))
+        for _ in range(_MAX_DOUBLINGS):
+            size = abs(Phi).max()
+            if not size < _DIVERGED:
+                break
+            if size < _NEGLIGIBLE:
+                return narrowed(Z)
+            Z, Phi = narrowed(np.hstack([Z, Phi @ Z])), Phi @ Phi
+    return None
+
+
+def narrowed(Z: Array) -> Array:
+    """A factor of the same Z Zᵀ with no more columns than rows. Each row keeps its accuracy."""
+    if Z.shape[1] <= len(Z):
+        return Z
+    heavy_first = np.argsort(-np.linalg.norm(Z, axis=0), kind="stable")
+    return sla.qr(Z.T[heavy_first], mode="r", check_finite=False)[0][: len(Z)].T
+
+
+def _adi_cycle(A: Array, E: Array, B: Array, shifts: Array) -> tuple[Array, Array]:
+    blocks, Phi = [], np.eye(len(A))
+    for shift in shifts:
+        solve, alpha = _inverse(A - shift * E), np.sqrt(2 * shift)
+        blocks.append(alpha * solve(B))
+        B = B + alpha * E @ blocks[-1]
+        Phi = Phi + 2 * shift * solve(E @ Phi)
+    return np.hstack(blocks), Phi
+
+
+def _inverse(M: Array) -> Callable[[Array], Array]:
+    sizes = abs(M).max(axis=1, keepdims=True)
+    factors = sla.lu_factor(M / sizes, check_finite=False)
+    return lambda X: sla.lu_solve(factors, X / sizes, check_finite=False)
+
+
+def _radius(divisor: Array, M: Array) -> float:
+    """About the spectral radius of divisor⁻¹ M, by the power method."""
+    solve, growth = _inverse(divisor), []
+    x = np.random.default_rng(0).standard_normal((len(M), 1))
+    for _ in range(_POWER_STEPS):
+        x = solve(M @ x)
+        growth.append(np.linalg.norm(x))
+        x /= growth[-1]
+    return np.exp(np.mean(np.log(growth[_POWER_STEPS // 2 :])))

@@ -1,0 +1,58 @@
+"""What all iterations have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+from parlyap.dense import Array
+from parlyap.dense.modes import Modes
+from parlyap.dense.step import Step
+from parlyap.parallel.columns import Columns
+from parlyap.systems.state_space import StateSpace
+
+
+class Iteration(ABC):
+    """Asks for solves with ``rhs`` and takes them in with ``advance``. Collective throughout."""
+
+    name: str
+    """In results and checkpoints."""
+    is_projection: bool
+    """A projection only spans its solves. So their errors do not matter to it, its rate is not
+    known in advance, and its rounding errors are relative to all of Z, not to each row."""
+    max_steps: int | None = None
+    """A limit of its own."""
+
+    def __init__(self, system: StateSpace) -> None:
+        self.system = system
+        self.basis = Columns(system.layout)
+        self.steps: list[Step] = []
+        self.residual = 1.0 if system.input_norm else 0.0
+        """The iteration's own measure of ‖R‖₂ / ‖B Bᵀ‖₂."""
+        self.exhausted = False
+        """Whether further steps would add nothing."""
+        self.at_floor = False
+        """Whether the residual has stalled at the level of its own rounding errors."""
+
+    @property
+    def columns(self) -> int:
+        """How many tall columns it holds in memory."""
+        return len(self.basis)
+
+    @abstractmethod
+    def rhs(self, target: float) -> Array:
+        """The right-hand side of the next sweep."""
+
+    @abstractmethod
+    def advance(self, sweep: list[complex], X: Array, target: float) -> None:
+        """Take the steps of a sweep, given its solves; those past the target may be left out."""
+
+    @abstractmethod
+    def resume(self, steps: Iterable[Step]) -> None:
+        """Take the steps of an earlier run again, without solving."""
+
+    @abstractmethod
+    def factor(self) -> Columns:
+        """Z with P ≈ Z Zᵀ."""
+
+    @abstractmethod
+    def modes(self) -> Modes:
+        """Where in the spectrum the residual lies."""

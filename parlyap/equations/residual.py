@@ -1,0 +1,91 @@
+"""‖R‖₂ / ‖B Bᵀ‖₂ for ``R = A P Eᵀ + E P Aᵀ + B Bᵀ``, from the factor and the matrices alone."""
+
+import numpy as np
+
+from parlyap.dense import EPS, Array
+from parlyap.parallel.columns import Columns, combine
+from parlyap.parallel.krylov import Operator
+from parlyap.parallel.orthogonal import new_directions
+from parlyap.systems.state_space import StateSpace
+
+_BLOCK = 3  # random vectors; all of them are most unlikely to miss the largest eigenvalue
+_SETTLED = 1.01  # Lanczos ends when a step raises the estimate by less
+_MAX_STEPS = 12
+_CLOSE = 0.9  # of the tolerance; an estimate from below that is above it decides nothing
+_NOISE = 30  # times ε ‖A‖ ‖E‖ ‖Z‖²: up to here an estimate may be its own rounding error
+
+
+def exact_residual(system: StateSpace, Z: Array) -> float:
+    """Collective. By TSQR of [A Z, E Z, B], at a cost of 8 n r²."""
+    r = Z.shape[1]
+    R = system.layout.r_factor(np.concatenate([(system.A @ Z).T, (system.E @ Z).T, system.B.T]).T)
+    cross = R[:, :r] @ R[:, r : 2 * r].T
+    small = cross + cross.T + R[:, 2 * r :] @ R[:, 2 * r :].T
+    return system.layout.redundantly(_norm, small) / (system.input_norm or 1)
+
+
+def residual_operator(system: StateSpace, gramian: Operator) -> Operator:
+    """X ↦ R X, where ``gramian`` multiplies by P."""
+    A, E, B = system.A, system.E, system.B
+
+    def times(X: Array) -> Array:
+        PEX, PAX = np.hsplit(gramian(np.concatenate([(E.T @ X).T, (A.T @ X).T]).T), 2)
+        return A @ PEX + E @ PAX + combine(B, system.layout.inner(B, X))
+
+    return times
+
+
+def lanczos_residual(system: StateSpace, R: Operator, max_steps: int) -> tuple[float, Array]:
+    """Collective. A lower bound that block Lanczos drives up to the norm, and the last R X."""
+    layout = system.layout
+    basis, images = Columns(layout), Columns(layout)
+    gram, estimate = np.zeros((0, 0)), 0.0
+    W = layout.random(_BLOCK, seed=5)
+    for _ in range(max_steps):
+        X = basis.append(new_directions(basis, W))
+        if not X.shape[1]:
+            break
+        W = images.append(R(X) / (system.input_norm or 1))
+        gram = np.pad(gram, (0, W.shape[1]))
+        gram[:, -W.shape[1] :] = images.inner(W)
+        previous, estimate = estimate, system.layout.redundantly(_norm, gram) ** 0.5
+        if estimate == np.inf or (estimate <= _SETTLED * previous and len(basis) > 2 * _BLOCK):
+            break
+    return estimate, W
+
+
+def checked_residual(system: StateSpace, Z: Columns, tol: float) -> float:
+    """Collective. The estimate, or the exact value where the estimate is too close to call."""
+    R = residual_operator(system, lambda X: Z @ Z.inner(X))
+    estimate, _ = lanczos_residual(system, R, _MAX_STEPS)
+    if estimate > _CLOSE * tol and estimate < _NOISE * normwise_floor(system, Z):
+        estimate, _ = lanczos_residual(system, _accurate_operator(system, Z), _MAX_STEPS)
+    return exact_residual(system, Z.local()) if _CLOSE * tol < estimate <= tol else estimate
+
+
+def normwise_floor(system: StateSpace, Z: Columns) -> float:
+    """Collective. The residual that errors of relative size ε in the norm of Z may cause."""
+    return EPS * (1 + system.operator_norm * Z.squared_norm() / (system.input_norm or 1))
+
+
+def rowwise_floor(system: StateSpace, Z: Columns) -> float:
+    """Collective. The same for errors of relative size ε in each row of Z, which may be less."""
+    rows, norm = Z.row_norms(), system.layout.norm
+    terms = norm(system.A.magnitudes_times(rows)) * norm(system.E.magnitudes_times(rows))
+    return EPS * (1 + 2 * terms / (system.input_norm or 1))
+
+
+def _accurate_operator(system: StateSpace, Z: Columns) -> Operator:
+    """Forms A Z and E Z first, so that they do not magnify the rounding errors of P X."""
+    B, AZ, EZ = system.B, Columns(Z.layout), Columns(Z.layout)
+    for page in Z.pages():
+        AZ.append(system.A @ page)
+        EZ.append(system.E @ page)
+    return lambda X: AZ @ EZ.inner(X) + EZ @ AZ.inner(X) + combine(B, system.layout.inner(B, X))
+
+
+def _norm(upper: Array) -> float:
+    """Of a symmetric matrix, from its upper triangle."""
+    if not np.isfinite(upper).all():
+        return np.inf
+    return float(abs(np.linalg.eigvalsh(upper, "U")).max())

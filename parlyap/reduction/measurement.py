@@ -1,0 +1,76 @@
+"""The error of a reduced model, measured by solves with the full one."""
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.dense.response import accurate_poles, resolvent, schur_response
+from parlyap.parallel.clock import phase
+from parlyap.reduction import Reduction
+from parlyap.reduction.response import transfer_function
+from parlyap.reduction.statics import Statics
+from parlyap.reduction.surrogate import Surrogate
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.systems.state_space import StateSpace
+
+# Frequencies that are measured. Each takes a complex factorisation, which beyond this number of
+# states is a large part of the whole reduction.
+_PEAKS, _PEAKS_IF_LARGE, _LARGE = 8, 2, 20_000
+_POINTS_PER_DECADE = 8  # where there is no resonance, the error changes little between them
+_BEYOND_THE_POLES = 10  # the search goes this factor further at both ends
+_RESONANT = 2  # of Im λ / |Re λ|; a sharper peak may lie between the points of the grid
+_HIGH_ENOUGH = 0.5  # of the largest estimate, for a further peak to be measured
+
+
+def measured_errors(
+    system: StateSpace,
+    solver: ShiftedSolver,
+    statics: Statics,
+    model: Reduction,
+    surrogate: Surrogate | None,
+) -> dict[complex, float]:
+    """Collective. ‖G(s) − G_r(s)‖₂ at 0, at the shifts that are held, and at likely peaks.
+
+    For stable models none of these exceeds the error in H∞.
+    """
+    layout = system.layout
+    with phase("check"):
+        count = _PEAKS if system.n <= _LARGE else _PEAKS_IF_LARGE
+        frequencies = layout.redundantly(_likely_peaks, model, surrogate, count)
+        # A real point at the same distance from 0 is the next best thing to a frequency.
+        peaks = [1j * w if solver.can_afford(1j) else complex(w) for w in frequencies]
+        held = [shift for shift in solver.held if shift != statics.point]
+        points = list(dict.fromkeys(held + peaks))
+        values = transfer_function(system, solver, points, refined=True)
+        full = {complex(statics.point): statics.gain, **dict(zip(points, values, strict=True))}
+        return layout.redundantly(_errors, full, model)
+
+
+def _errors(full: dict[complex, Array], model: Reduction) -> dict[complex, float]:
+    def error(s: complex) -> float:
+        try:
+            return float(np.linalg.norm(full[s] - model.C @ resolvent(model.A, model.B, s), 2))
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    return {s: error(s) for s in full}
+
+
+def _likely_peaks(model: Reduction, surrogate: Surrogate | None, count: int) -> list[float]:
+    """The highest local maxima of the error against the surrogate; without one, an even spread."""
+    poles = accurate_poles(model.A)
+    if surrogate:
+        poles = np.concatenate([poles, surrogate.poles])
+    sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
+    if not surrogate:
+        return list(np.geomspace(sizes.min(), sizes.max(), count + 2)[1:-1])
+    low, high = sizes.min() / _BEYOND_THE_POLES, sizes.max() * _BEYOND_THE_POLES
+    sharp = poles[poles.imag > _RESONANT * abs(poles.real)]
+    grid = np.geomspace(low, high, int(_POINTS_PER_DECADE * np.log10(high / low)))
+    grid = np.unique([*grid, *sharp.imag, *(sharp.imag - sharp.real), *(sharp.imag + sharp.real)])
+    difference = surrogate.response(grid) - schur_response(model.A, model.B, model.C, 1j * grid)
+    errors = np.linalg.norm(np.nan_to_num(difference), 2, axis=(1, 2))
+    maxima = 1 + np.flatnonzero((errors[1:-1] > errors[:-2]) & (errors[1:-1] >= errors[2:]))
+    maxima = maxima[np.argsort(-errors[maxima], kind="stable")][:count]
+    high_enough = errors[maxima] >= _HIGH_ENOUGH * errors.max()
+    high_enough[:1] = True
+    return list(grid[maxima[high_enough]])

@@ -1,0 +1,1 @@
+"""Solves with A − σE, and what they cost in time and memory."""

@@ -1,0 +1,29 @@
+"""Solves in complex arithmetic on a solver's real blocks, and iterative refinement."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.dense.sylvester import width
+from parlyap.parallel.matrix import SparseMatrix
+from parlyap.shifted.solver import ShiftedSolver
+
+
+def by_shift(sweep: Sequence[complex], X: Array) -> list[Array]:
+    """The solution for each shift of a sweep: real for a real shift, and otherwise complex."""
+    parts = iter(np.hsplit(X, sum(map(width, sweep))))
+    return [next(parts) + 1j * next(parts) if shift.imag else next(parts) for shift in sweep]
+
+
+def solved(solver: ShiftedSolver, shift: complex, B: Array, transposed: bool) -> Array:
+    """Collective. (A − σE)⁻¹ B, where B may be complex."""
+    if not np.iscomplexobj(B):
+        return by_shift([shift], solver.solve([shift], [(B, transposed)])[0])[0]
+    real, imaginary = np.hsplit(solved(solver, shift, np.hstack([B.real, B.imag]), transposed), 2)
+    return real + 1j * imaginary
+
+
+def defect(A: SparseMatrix, E: SparseMatrix, shift: complex, B: Array, X: Array) -> Array:
+    """Collective. B − (A − σE) X. Adding its solve to X is a step of iterative refinement."""
+    return B - A @ X + (shift if shift.imag else shift.real) * (E @ X)

@@ -1,0 +1,80 @@
+"""The time that MUMPS's analysis predicts.
+
+The rates were fitted on one core of an AMD EPYC. Only their ratios matter, and nothing is timed at
+run time, so the same input always gets the same plan.
+"""
+
+from dataclasses import dataclass, replace
+
+from parlyap.parallel.layout import Layout
+from parlyap.parallel.stack import COMPLEX_BUILD
+from parlyap.shifted.factorization import Estimates
+
+# Seconds in a factorisation: for a flop, an entry of the factor, a front and an entry of A.
+_FLOP, _FACTOR_ENTRY, _FACTOR_FRONT, _MATRIX_ENTRY = 1 / 35e9, 10e-9, 1.5e-6, 20e-9
+# Seconds in a solve: to stream an entry of the factor, to apply it to a column, to visit a front,
+# and for all else that a step does with an entry of the right-hand side.
+_STREAM, _APPLY, _SOLVE_FRONT, _SIDE_ENTRY = 0.5e-9, 0.1e-9, 0.6e-6, 50e-9
+# Seconds that Python and MPI add to a call, whatever its size.
+_FACTOR_CALL, _SOLVE_CALL = 5e-4, 4e-4
+# On r ranks MUMPS is r to these powers times as fast.
+_FACTOR_SCALING, _SOLVE_SCALING = 0.6, 0.3
+# A step with a conjugate pair, in real steps. A real PETSc solves it as a system of order 2n.
+_PAIR_STEP = 1.5 if COMPLEX_BUILD else 2.2
+# Compressing q columns takes n q² multiplications in products at this rate, and 45 q³ in an SVD.
+_MULTIPLICATIONS_PER_SECOND, _SVD_MULTIPLICATIONS = 2e10, 45
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The sizes of a job."""
+
+    layout: Layout
+    """Of the states."""
+    entries: int
+    """Of A and E together."""
+    columns: int
+    """Of B and Cᵀ together."""
+    width: int
+    """The number of right-hand sides in a step."""
+    distinct_shifts: int | None = None
+    """Their number, if it is known beforehand."""
+
+
+def pair_size(cholesky: bool) -> int:
+    """Time and memory of factorising a conjugate pair, in real shifts. A pair always takes LU."""
+    return (2 if cholesky else 1) * (1 if COMPLEX_BUILD else 4)
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Seconds for a group to factorise a real shift and to take one step with it; and a pair's."""
+
+    factor: float
+    solve: float
+    pair_factor: float
+    pair_solve: float
+
+    @staticmethod
+    def predict(
+        work: Workload, entries: int, estimates: Estimates, cholesky: bool, ranks: int
+    ) -> "Costs":
+        """For a matrix with so many entries, and a group of so many ranks."""
+        factor = _FLOP * estimates.flops + _FACTOR_ENTRY * estimates.entries
+        factor += _FACTOR_FRONT * estimates.fronts + _MATRIX_ENTRY * entries
+        passes = 2 if cholesky else 1  # Cholesky stores one triangle and reads it twice
+        solve = passes * estimates.entries * (_STREAM + _APPLY * work.width)
+        solve += _SOLVE_FRONT * estimates.fronts + _SIDE_ENTRY * work.layout.n * work.width
+        factor = factor / ranks**_FACTOR_SCALING + _FACTOR_CALL
+        solve = solve / ranks**_SOLVE_SCALING + _SOLVE_CALL
+        return Costs(factor, solve, pair_size(cholesky) * factor, _PAIR_STEP * solve)
+
+    def with_steps_dearer(self, factor: float) -> "Costs":
+        return replace(self, solve=factor * self.solve, pair_solve=factor * self.pair_solve)
+
+    def after(self, steps: int, layout: Layout, inputs: int, groups: int) -> "Costs":
+        """In a long run each further column also makes the final compression dearer."""
+        columns = min(2 * steps * inputs, layout.n)  # the run is taken to be half done
+        per_column = columns * (layout.n / layout.ranks + _SVD_MULTIPLICATIONS * columns)
+        extra = groups * inputs * per_column / _MULTIPLICATIONS_PER_SECOND
+        return replace(self, solve=self.solve + extra, pair_solve=self.pair_solve + 2 * extra)

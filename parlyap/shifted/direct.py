@@ -1,0 +1,147 @@
+"""The direct solver: MUMPS factorisations, in as many groups as time and memory favour."""
+
+import numpy as np
+
+from parlyap.errors import InputError
+from parlyap.notices import counted, notify
+from parlyap.parallel.resources import format_bytes, memory_per_rank, return_free_memory
+from parlyap.shifted.costs import Costs, Workload
+from parlyap.shifted.factorization import Estimates
+from parlyap.shifted.form import ShiftedForm
+from parlyap.shifted.memory import Footprint
+from parlyap.shifted.pool import Pool
+from parlyap.shifted.solver import Forecast, Forecaster, Limits
+
+_MAX_GROUPS = 16  # the shifts of a larger sweep lie too close to be recombined
+_GUESSED_BYTES_PER_ENTRY = 150  # of a 2D mesh's factor, for each entry of its matrix
+# Blocking is tried only where there are more fronts than this share of the unknowns, and this many.
+_MANY_FRONTS_SHARE, _MANY_FRONTS = 0.15, 300
+_SOLVES_PER_FACTORIZATION = 8  # typical of a run
+_SPARE_STEPS = 1.2  # runs outlast their forecast by up to a fifth
+_STEP_PRICES = (2, 4, 8, 16, 32)
+_HOPELESS_SHORTAGE = 0.75  # MUMPS's estimate of its memory errs upwards by up to a quarter
+_SMALL_SHARE = 0.1  # of the memory; a Z below it is not what ends a run
+
+
+class DirectSolver(Pool):
+    """A ``ShiftedSolver``. Collective throughout."""
+
+    def __init__(self, form: ShiftedForm, work: Workload, limits: Limits) -> None:
+        self._work = work
+        self._memory = memory_per_rank(form.layout.comm, limits.max_memory)
+        self._options = _group_options(limits.groups, form.layout.ranks, work.distinct_shifts)
+        self._step_price = 1.0
+        """Short of memory, steps are priced so much higher, which trades them for shifts."""
+        # The analysis itself needs groups, so their number is guessed first.
+        guess = _GUESSED_BYTES_PER_ENTRY * form.entries
+        roomy = [
+            groups
+            for groups in self._options
+            if Footprint.predict(work, form.entries, guess, groups).total(1, 0) < self._memory
+        ]
+        super().__init__(form, max(roomy, default=self._options[0]))
+        try:
+            self._estimates = self.estimates()
+        except Exception:
+            self.destroy()
+            raise
+
+    @property
+    def costs(self) -> Costs:
+        return self._costs(self.groups)
+
+    def arrange(self, forecast: Forecaster) -> None:
+        """Take the fastest number of groups that leaves room for a factorisation and for Z."""
+        runs = {groups: forecast(self._costs(groups), groups) for groups in self._options}
+        fitting = [groups for groups, run in runs.items() if self._fits(groups, run)]
+        if not fitting:
+            fitting = [self._options[0]]
+            runs[fitting[0]] = self._shorter_run(fitting[0], forecast)
+        fastest = min(fitting, key=lambda groups: runs[groups].seconds)
+        self.regroup(fitting[-1] if self._work.distinct_shifts else fastest)
+        if self._estimates.fronts > max(_MANY_FRONTS_SHARE * self.layout.n, _MANY_FRONTS):
+            self.try_blocking(lambda estimates: self._adopt(estimates, runs[self.groups]))
+        self.make_room(0)
+
+    def can_afford(self, shift: complex) -> bool:
+        return self.size_of(shift) <= max(self.capacity, 1)
+
+    def make_room(self, columns: float) -> bool:
+        footprint = self.footprint(self.groups)
+        self.capacity = (self._memory - footprint.total(0, columns)) / footprint.factorization
+        if self._is_tight:
+            return_free_memory()
+        fits = footprint.peak(1, columns) <= self._memory
+        return fits or columns * footprint.column < _SMALL_SHARE * self._memory
+
+    def release(self, only_if_tight: bool = False) -> None:
+        tight = self._is_tight
+        if tight or not (only_if_tight or self.keep_all):
+            self.clear()
+        if tight:
+            return_free_memory()
+
+    def describe(self) -> str:
+        size = format_bytes(self.footprint(self.groups).factorization)
+        return (
+            f"{counted(self.groups, 'group')} on {counted(self.layout.ranks, 'rank')}; "
+            f"{self.kind}, {size} a factorisation on a rank with {format_bytes(self._memory)}"
+        )
+
+    def footprint(self, groups: int) -> Footprint:
+        return Footprint.predict(self._work, self.form.entries, self._estimates.bytes, groups)
+
+    @property
+    def _is_tight(self) -> bool:
+        """Whether fewer than two more factorisations would fit."""
+        return self.capacity < len(self.held) / self.groups + 2
+
+    def _costs(self, groups: int) -> Costs:
+        ranks = self.layout.ranks // groups
+        costs = Costs.predict(self._work, self.form.entries, self._estimates, self.definite, ranks)
+        return costs.with_steps_dearer(self._step_price)
+
+    def _need(self, groups: int, run: Forecast, factorizations: int = 1) -> float:
+        columns = _SPARE_STEPS * run.steps * self._work.width
+        return self.footprint(groups).peak(factorizations, columns)
+
+    def _fits(self, groups: int, run: Forecast, factorizations: int = 1) -> bool:
+        return self._need(groups, run, factorizations) <= self._memory
+
+    def _adopt(self, estimates: Estimates, run: Forecast) -> bool:
+        """Take other estimates, if they promise less time and leave memory to spare."""
+
+        def seconds_per_shift() -> float:
+            return self.costs.factor + _SOLVES_PER_FACTORIZATION * self.costs.solve
+
+        present, before = self._estimates, seconds_per_shift()
+        self._estimates = estimates
+        if seconds_per_shift() < before and self._fits(self.groups, run, factorizations=2):
+            return True
+        self._estimates = present
+        return False
+
+    def _shorter_run(self, groups: int, forecast: Forecaster) -> Forecast:
+        """A run with more shifts and so fewer columns, since the fastest does not fit."""
+        for price in _STEP_PRICES:
+            self._step_price = price
+            run = forecast(self._costs(groups), groups)
+            if self._fits(groups, run):
+                return run
+        ranks = self.layout.ranks
+        shortage = (
+            f"the run needs about {format_bytes(self._need(groups, run) * ranks)} of memory with "
+            f"{counted(groups, 'group')}, and has {format_bytes(self._memory * ranks)}"
+        )
+        if _HOPELESS_SHORTAGE * self.footprint(groups).total(1, 0) > self._memory:
+            raise InputError(f"{shortage}: raise --max-memory, or use more nodes or fewer groups")
+        notify(f"{shortage}; it keeps one factorisation a group, and may stop early")
+        return run
+
+
+def _group_options(groups: int | str, ranks: int, distinct_shifts: int | None) -> range:
+    if groups == "auto":
+        return range(1, min(ranks, distinct_shifts or ranks, _MAX_GROUPS) + 1)
+    if not isinstance(groups, int | np.integer) or not 1 <= groups <= ranks:
+        raise InputError(f"groups must be auto or from 1 to the {ranks} ranks, not {groups!r}")
+    return range(groups, groups + 1)

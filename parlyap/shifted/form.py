@@ -1,0 +1,39 @@
+"""Which sparse matrix stands behind a solve with A − σE."""
+
+from collections.abc import Sequence
+
+import scipy.sparse as sp
+
+from parlyap.dense import Array
+from parlyap.parallel.matrix import SparseMatrix
+
+
+class ShiftedForm:
+    """``(A − σE) X = B`` as ``Q(σ) Y = R(σ)``, where Q and R are polynomials in σ.
+
+    Here Q = σE − A, R = −B and X = Y. A kind of model that knows a smaller Q overrides this.
+    Whether a solve is transposed refers to the matrices as they are stored.
+    """
+
+    def __init__(self, A: SparseMatrix, E: SparseMatrix) -> None:
+        """Collective."""
+        self._A, self._E = A, E
+        self.layout = A.layout
+        """Of Q's rows."""
+        self.entries = max(A.nnz, E.nnz, A.layout.n)
+        """Roughly, of Q."""
+        self.symmetric = A.is_symmetric() and E.is_symmetric()
+        self.definite = self.symmetric and A.layout.all((E.diagonal > 0) & (A.diagonal < 0))
+        """Whether Q(σ) looks positive definite for σ ≥ 0. A factorisation may disprove it."""
+
+    def terms(self) -> list[sp.csr_matrix]:
+        """This rank's rows of Q₀, Q₁, …."""
+        return [-self._A.local(), self._E.local()]
+
+    def right_sides(self, B: Array, transposed: bool) -> list[Array]:
+        """Collective. R₀, R₁, …."""
+        return [-B]
+
+    def solution(self, Y: Array, B: Array, sweep: Sequence[complex], transposed: bool) -> Array:
+        """Collective. X from Y, with the blocks of a sweep side by side in both."""
+        return Y

@@ -1,0 +1,48 @@
+"""The memory that a job takes on one rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parlyap.parallel.stack import COMPLEX_BUILD
+from parlyap.shifted.costs import Workload
+
+_SCALAR = 16 if COMPLEX_BUILD else 8
+_INDEX = 4
+_INTERPRETER_BYTES = 110 * 2**20  # Python with NumPy, SciPy and PETSc loaded
+_PENCIL_BYTES = 32  # an entry of A and E on one pattern, and the copies made for a shift
+_WORK_COLUMNS = 16  # for Ritz values and the residual's check
+_SOLVE_COPIES = 6  # of the right-hand side, on its way through PETSc and MUMPS
+_WITH_COMPRESSED_COPY = 1.7  # compression keeps up to 70% of Z's columns beside Z
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes on one rank."""
+
+    fixed: float
+    factorization: float
+    column: float
+
+    @staticmethod
+    def predict(work: Workload, entries: int, factor_bytes: float, groups: int) -> "Footprint":
+        """For a shifted matrix with so many entries, whose factor takes so many bytes."""
+        layout = work.layout
+        in_group = layout.ranks // groups
+        column = 8 * float(np.diff(layout.offsets).max())
+        matrices = work.entries * (_INDEX + _SCALAR) / layout.ranks
+        pencil = _PENCIL_BYTES * entries / in_group
+        # B⊥ and its two copies in a step, and each group's solves before and after recombining.
+        blocks = column * (work.columns + (3 + 2 * groups) * work.width + _WORK_COLUMNS)
+        blocks += _SOLVE_COPIES * _SCALAR * work.width * layout.n / in_group
+        # PETSc holds the shifted matrix by rows, and MUMPS a row and a column index as well.
+        one = (factor_bytes + (3 * _INDEX + _SCALAR) * entries) / in_group
+        return Footprint(_INTERPRETER_BYTES + matrices + pencil + blocks, one, column)
+
+    def total(self, factorizations: float, columns: float) -> float:
+        return self.fixed + factorizations * self.factorization + columns * self.column
+
+    def peak(self, factorizations: float, columns: float) -> float:
+        """In the end the factorisations make way for the compressed Z."""
+        at_the_end = self.total(0, _WITH_COMPRESSED_COPY * columns)
+        return max(self.total(factorizations, columns), at_the_end)

@@ -1,0 +1,88 @@
+"""Estimates of the two ends of the spectrum of E⁻¹A."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.parallel.clock import phase
+from parlyap.parallel.krylov import JacobiKrylov, ritz_values
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.systems.state_space import StateSpace
+
+_ARNOLDI_STEPS = 8
+_ARNOLDI_MARGIN = 1.1  # so few steps end up to a tenth short of the largest eigenvalue
+_LEAST_WIDTH = 4  # of high / low; Wachspress's formulas need an interval
+_CREDIBLE_WIDTH = 1e12  # an inexact solve cannot have seen a wider spectrum
+_DEFAULT_WIDTH = 1e3  # the first steps will show more
+# The small end gets this share of a factorisation's time, within these numbers of Krylov steps.
+# It matters at the outset only where factorisations are dear, and so few.
+_TIME_SHARE, _KRYLOV_STEPS = 0.1, (8, 80)
+_SECONDS_PER_ENTRY, _SECONDS_PER_ROW = 3e-9, 2e-8  # of one such step
+# On heat meshes, unconverged CG overestimates min |λ| by about 0.3 / sin² of the angle through
+# which it has turned its start, and by 8 to 50.
+_CG_BIAS, _CG_BIAS_RANGE = 0.3, (8, 50)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The eigenvalues' magnitudes are thought to lie between ``low`` and ``high``."""
+
+    low: float
+    high: float
+
+    @property
+    def middle(self) -> complex:
+        """The best single shift."""
+        return complex(np.sqrt(self.low * self.high))
+
+    def down_to(self, low: float) -> "Spectrum":
+        return Spectrum(min(low, self.high / _LEAST_WIDTH), self.high)
+
+
+def estimated_spectrum(system: StateSpace, solver: ShiftedSolver) -> Spectrum:
+    """Collective. Without factorising A − σE."""
+    high = _ARNOLDI_MARGIN * float(abs(outer_ritz_values(system, _ARNOLDI_STEPS)).max()) or 1.0
+    step = _SECONDS_PER_ENTRY * system.A.nnz + _SECONDS_PER_ROW * system.n
+    steps = int(np.clip(_TIME_SHARE * solver.costs.factor / step, *_KRYLOV_STEPS))
+    with phase("spectrum"):
+        low = _smallest_magnitude(system, steps, solver.definite)
+    default = Spectrum(high / _DEFAULT_WIDTH, high)
+    return default.down_to(low) if high / _CREDIBLE_WIDTH < low < np.inf else default
+
+
+def outer_ritz_values(system: StateSpace, steps: int) -> Array:
+    """Collective. Ritz values of E⁻¹A, which find the large eigenvalues."""
+    with phase("spectrum"), system.inverse_of_E() as invert:
+        units = system.scales.right
+        return ritz_values(system.layout, lambda X: invert(system.A @ (units * X)) / units, steps)
+
+
+def inner_ritz_values(system: StateSpace, solver: ShiftedSolver, steps: int) -> Array:
+    """Collective. The reciprocals of Ritz values of A⁻¹E, which find the small eigenvalues."""
+    units = system.scales.right
+
+    def operator(X: Array) -> Array:
+        return solver.solve([0j], [(system.E @ (units * X), system.A.transposed)])[0] / units
+
+    with phase("spectrum"):
+        inverse = ritz_values(system.layout, operator, steps)
+    solver.keep_only([])
+    return 1 / inverse[inverse != 0]
+
+
+def _smallest_magnitude(system: StateSpace, steps: int, definite: bool) -> float:
+    """A rough min |λ|, mostly too large, from one inexact inverse iteration."""
+    A, E, layout = system.A, system.E, system.layout
+    krylov = JacobiKrylov(A, definite)
+    b = E @ np.ones((layout.n_local, 1))
+    x = krylov.solve(b, rtol=1e-2, steps=steps)
+    krylov.destroy()
+    with np.errstate(all="ignore"):
+        if not definite:
+            before, after = layout.column_norms(np.hstack([b, E @ x]) * system.scales.left)
+            return float(before / after)
+        energy, mass, overlap = layout.inner(x, np.hstack([A @ x, E @ x, b]))[0]
+        sine_squared = abs(1 - overlap * overlap / mass / layout.sum(b.sum(axis=0))[0])
+        bias = 1 if krylov.converged else np.clip(_CG_BIAS / sine_squared, *_CG_BIAS_RANGE)
+        return float(abs(energy / mass) / bias)

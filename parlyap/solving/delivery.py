@@ -1,0 +1,51 @@
+"""Z as it is delivered: compressed as far as the tolerance allows, and its residual checked."""
+
+from parlyap.dense.doubling import narrowed
+from parlyap.equations.residual import checked_residual
+from parlyap.parallel.clock import phase
+from parlyap.parallel.columns import Columns
+from parlyap.solving.compress import Compression
+from parlyap.solving.dense_gramian import MAX_DENSE_ORDER
+from parlyap.systems.state_space import StateSpace
+
+# Compression may raise the residual to this share of the tolerance, which leaves room for the
+# error of its estimate. Beyond that it may add this share of the residual that there is.
+_CEILING, _LEAST_BUDGET = 0.8, 0.1
+# Of the tolerance, what compression may take from P itself. Small Hankel singular values feel the
+# square root of it, so a small system, whose columns are cheap, gives up far less.
+_GRAMIAN_SHARE, _SMALL_GRAMIAN_SHARE = 1e-1, 1e-8
+_CAUTION = 100  # a second try has budgets so many times smaller
+_HARMLESS = 1.5  # a residual that misses the tolerance anyway may grow by this factor
+
+
+def delivered(
+    system: StateSpace, Z: Columns, own_residual: float, tol: float, compress: bool
+) -> tuple[Columns, float]:
+    """Collective. A factor of at most n columns, and its residual."""
+
+    def checked(Z: Columns) -> tuple[Columns, float]:
+        with phase("check"):
+            return Z, checked_residual(system, Z, tol)
+
+    if not compress or not len(Z):
+        return checked(_at_most_square(Z))
+    residual_budget = max(_CEILING * tol - own_residual, _LEAST_BUDGET * min(own_residual, tol))
+    gramian_budget = tol * (_GRAMIAN_SHARE if system.n > MAX_DENSE_ORDER else _SMALL_GRAMIAN_SHARE)
+    with phase("compression"):
+        compressed = Compression(system, Z, max(tol, own_residual), gramian_budget)
+        thin, residual = checked(compressed(residual_budget, gramian_budget))
+        if residual <= tol or tol < own_residual >= residual / _HARMLESS:
+            return thin, residual
+        whole, least = checked(_at_most_square(Z))
+        allowed = tol if least <= tol else _HARMLESS * least
+        if residual > allowed:
+            cautious = compressed(residual_budget / _CAUTION, gramian_budget / _CAUTION)
+            thin, residual = checked(cautious)
+    return (thin, residual) if residual <= allowed else (whole, least)
+
+
+def _at_most_square(Z: Columns) -> Columns:
+    layout = Z.layout
+    if len(Z) <= layout.n:
+        return Z
+    return Columns(layout, layout.redundantly(narrowed, layout.gather(Z.local()))[layout.owned])

@@ -1,0 +1,53 @@
+"""The dense solver, for small systems whose Gramian turns out to have no low rank."""
+
+from itertools import dropwhile
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.dense.doubling import doubled_factor
+from parlyap.dense.sylvester import width
+from parlyap.parallel.clock import phase
+from parlyap.parallel.columns import Columns
+from parlyap.solving.run import Run
+from parlyap.solving.stop import Stop
+from parlyap.systems.state_space import StateSpace
+
+MAX_DENSE_ORDER = 2500
+DENSE_NOTICE = "this small system has no low-rank Gramian, so a dense solver was used"
+
+# A run's rate counts once it has taken so many steps since its first complex shift, and this
+# share of n. Real shifts come in stages, of which only the last lowers the residual.
+_TELLING_STEPS, _TELLING_SHARE = 48, 1 / 16
+
+
+def dense_pays(run: Run) -> bool:
+    """Collective. Whether the system is small, and ADI fails or needs more columns than states."""
+    n, columns = run.system.n, max(len(iteration.basis) for iteration in run.iterations)
+    if n > MAX_DENSE_ORDER:
+        return False
+    if run.stop:
+        return run.stop in (Stop.STAGNATION, Stop.DIVERGENCE)
+    since_complex = sum(map(width, dropwhile(lambda shift: not shift.imag, run.shifts)))
+    if columns <= n and since_complex >= max(_TELLING_STEPS, _TELLING_SHARE * n):
+        return columns * (1 + run.steps_to_target() / run.steps) > n
+    return columns > n
+
+
+def dense_factor(run: Run, system: StateSpace) -> Columns | None:
+    """Collective. Every rank solves the whole equation and keeps its rows. None if that fails."""
+    layout = system.layout
+    with phase("dense"):
+        scales = system.scales.rounded()
+        left, right = layout.gather(scales.left), layout.gather(scales.right)
+        A, E = (left * M.dense() * right.T for M in (system.A, system.E))
+        Z = layout.redundantly(doubled_factor, A, E, left * layout.gather(system.B))
+        if Z is not None:
+            return Columns(layout, (right * Z)[layout.owned])
+        run.stability.check_near(layout.redundantly(_rightmost_eigenvalue, A, E))
+    return None
+
+
+def _rightmost_eigenvalue(A: Array, E: Array) -> complex:
+    values = np.linalg.eigvals(np.linalg.solve(E, A))
+    return complex(values[values.real.argmax()])

@@ -1,0 +1,100 @@
+"""From an iteration to a factor whose residual has been checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from parlyap.equations.iteration import Iteration
+from parlyap.equations.residual import rowwise_floor, normwise_floor
+from parlyap.notices import notify
+from parlyap.parallel.columns import Columns
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifts.spectrum import Spectrum
+from parlyap.shifts.strategies import schedule
+from parlyap.solving.delivery import delivered
+from parlyap.solving.dense_gramian import DENSE_NOTICE, dense_factor, dense_pays
+from parlyap.solving.run import Run
+from parlyap.solving.stop import Stop
+
+# Of the tolerance, for the iteration's own residual. The rest is for compression and rounding, or
+# keeps the check's estimate clear of the range in which the exact norm is needed.
+_SHARE_IF_COMPRESSED, _SHARE = 0.5, 0.84
+_SMALLEST_TARGET = 1e-17  # the recurrence could go on, but no factor has a smaller residual
+_ATTEMPTS, _TIGHTENING = 3, 10  # if the check fails narrowly, the run goes so much further
+_NEAR_FLOOR = 30  # times the floor of one rounding, since solves and compression add several
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float = 1e-10
+    shifts: str | list[complex] = "auto"
+    max_steps: int | None = None
+    compress: bool = True
+    may_go_dense: bool = False
+    watch: Callable[[Run], bool] | None = None
+
+    @property
+    def target(self) -> float:
+        """For the iteration's own residual."""
+        target = min(self.tol, 1) * (_SHARE_IF_COMPRESSED if self.compress else _SHARE)
+        return target if self.max_steps else max(target, _SMALLEST_TARGET)
+
+
+@dataclass(frozen=True)
+class Gramian:
+    Z: Columns
+    residual: float
+    method: str
+    stop: Stop | None
+    """Why the tolerance was not met; None if it was."""
+
+
+def gramian(
+    iteration: Iteration, solver: ShiftedSolver, spectrum: Spectrum, settings: Settings
+) -> Gramian:
+    """Collective. Run the iteration until its factor has passed the check.
+
+    The dense solver may step in once. If it misses the tolerance, the iteration goes on as if
+    nothing had happened, and the better factor is delivered.
+    """
+    run = Run(solver, spectrum, [iteration], settings.target, settings.max_steps, settings.watch)
+    shifts = schedule(settings.shifts, run, solver, spectrum, not iteration.is_projection)
+    dense, may_go_dense = None, settings.may_go_dense
+    for _ in range(_ATTEMPTS):
+        for _ in run.sweeps(shifts):
+            if may_go_dense and run.steps != settings.max_steps and dense_pays(run):
+                dense, may_go_dense = _dense(run, settings), False
+                if dense and not dense.stop:
+                    notify(DENSE_NOTICE)
+                    return dense
+        if run.stop is Stop.INTERRUPTED:  # time is short, so nothing is compressed or checked
+            return Gramian(iteration.factor(), iteration.residual, iteration.name, run.stop)
+        solver.release(only_if_tight=settings.shifts != "auto")  # for compression's copy of Z
+        found = _judged(run, iteration.factor(), iteration.residual, iteration.name, settings)
+        # What the iteration does not see of the residual will not go away.
+        if not found.stop or run.stop or found.residual - 2 * run.residual > settings.tol:
+            break
+        run.target = run.residual / _TIGHTENING
+    if found.stop and not run.stop:
+        run.stability.check(run.modes(), 1)
+    if may_go_dense and found.stop and dense_pays(run):
+        dense = _dense(run, settings)
+    if dense and found.stop and dense.residual < found.residual:
+        notify(DENSE_NOTICE)
+        return dense
+    return found
+
+
+def _dense(run: Run, settings: Settings) -> Gramian | None:
+    Z = dense_factor(run, run.system)
+    return None if Z is None else _judged(run, Z, 0.0, "dense", settings)
+
+
+def _judged(run: Run, Z: Columns, own_residual: float, method: str, settings: Settings) -> Gramian:
+    Z, residual = delivered(run.system, Z, own_residual, settings.tol, settings.compress)
+    if residual <= settings.tol:
+        return Gramian(Z, residual, method, None)
+    if method != "dense" and run.stop not in (None, Stop.INACCURATE):
+        return Gramian(Z, residual, method, run.stop)
+    floor = normwise_floor if run.iterations[0].is_projection else rowwise_floor
+    at_floor = residual <= _NEAR_FLOOR * floor(run.system, Z)
+    return Gramian(Z, residual, method, Stop.ROUNDING if at_floor else Stop.INACCURATE)

@@ -1,0 +1,45 @@
+"""Set up a job: choose the way of solving, estimate the spectrum, and arrange ranks and memory."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from parlyap.parallel.resources import limited_blas_threads
+from parlyap.shifted.costs import Costs, Workload
+from parlyap.shifted.direct import DirectSolver
+from parlyap.shifted.form import ShiftedForm
+from parlyap.shifted.solver import Limits, ShiftedSolver
+from parlyap.shifts.spectrum import Spectrum, estimated_spectrum
+from parlyap.shifts.wachspress import Cycle, fastest_cycle
+from parlyap.systems.state_space import StateSpace
+
+SOLVERS: dict[str, Callable[[ShiftedForm, Workload, Limits], ShiftedSolver]] = {
+    "direct": DirectSolver,
+}
+
+
+@contextmanager
+def prepared(
+    system: StateSpace,
+    limits: Limits | None = None,
+    target: float = 1e-10,
+    width: int | None = None,
+    distinct_shifts: int | None = None,
+) -> Iterator[tuple[ShiftedSolver, Spectrum]]:
+    """Collective. The solver's factorisations end with the block.
+
+    ``width`` is the number of right-hand sides in a step, if that is not the number of inputs.
+    """
+    limits, entries = limits or Limits(), system.A.nnz + system.E.nnz
+    work = Workload(system.layout, entries, system.m + system.p, width or system.m, distinct_shifts)
+
+    def forecast(costs: Costs, groups: int) -> Cycle:
+        return system.layout.redundantly(fastest_cycle, spectrum, target, costs, groups)
+
+    with limited_blas_threads():
+        solver = SOLVERS[limits.solver](system.shifted_form(), work, limits)
+        try:
+            spectrum = estimated_spectrum(system, solver)
+            solver.arrange(forecast)
+            yield solver, spectrum
+        finally:
+            solver.destroy()

@@ -1,0 +1,165 @@
+"""Drive iterations through a schedule of shifts, until the target or an obstacle."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from parlyap.dense import TINY
+from parlyap.dense.modes import NO_MODES, Modes
+from parlyap.dense.sylvester import width
+from parlyap.equations.iteration import Iteration
+from parlyap.parallel.clock import phase
+from parlyap.shifted.factorization import SingularShift
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifts import Schedule
+from parlyap.shifts.spectrum import Spectrum
+from parlyap.solving.refinement import refine
+from parlyap.solving.stability import Stability
+from parlyap.solving.stop import Stop
+
+DEFAULT_MAX_STEPS = 5000
+EVERY_STEP = -1.0
+"""A target that no residual meets."""
+
+_PATIENCE = 400  # steps before a run is judged by its rate; one that meets resonances starts slowly
+_HOPELESS_STEPS = 10 * DEFAULT_MAX_STEPS
+_HOPELESS_RESIDUAL = 1e24  # rounding errors of this would be 1e8 times the right-hand side
+# Stability is looked into when the residual has grown so much, or has not fallen so far while the
+# steps doubled from at least this number.
+_ALARMING_GROWTH, _HEALTHY_FALL, _FIRST_LOOK = 1e3, 0.1, 16
+_LAST_SUSPECTS = 3  # Ritz values that are followed up before a run gives up
+
+
+def sweep_together(
+    solver: ShiftedSolver, iterations: Sequence[Iteration], sweep: list[complex], target: float
+) -> None:
+    """Collective. One sweep of several iterations, on the same factorisations."""
+    sides = [(iteration.rhs(target), iteration.system.A.transposed) for iteration in iterations]
+    for iteration, (B, _), X in zip(iterations, sides, solver.solve(sweep, sides), strict=True):
+        if not iteration.is_projection:
+            refine(iteration.system, solver, sweep, B, X, target)
+        iteration.advance(sweep, X, target)
+
+
+class Run:
+    """Iterations that share their shifts, such as those for the two Gramians of one system.
+
+    ``watch`` is called after each sweep, and interrupts the run by returning true on every rank.
+    """
+
+    def __init__(
+        self,
+        solver: ShiftedSolver,
+        spectrum: Spectrum,
+        iterations: Sequence[Iteration],
+        target: float,
+        max_steps: int | None = None,
+        watch: Callable[["Run"], bool] | None = None,
+    ) -> None:
+        self.system = iterations[0].system
+        self.iterations = iterations
+        self.target = target
+        self.stop: Stop | None = None
+        """Why the run cannot go on, if so."""
+        self.stability = Stability(self.system, solver, spectrum.high)
+        self._solver, self._max_steps, self._watch = solver, max_steps, watch
+        self._last_look = (self.steps, self.residual)
+        self._modes, self._modes_at = NO_MODES, -1
+
+    @property
+    def shifts(self) -> list[complex]:
+        return [step.shift for step in self.iterations[0].steps]
+
+    @property
+    def steps(self) -> int:
+        return sum(map(width, self.shifts))
+
+    @property
+    def residual(self) -> float:
+        return max(iteration.residual for iteration in self.iterations)
+
+    def modes(self) -> Modes:
+        """Collective."""
+        if self._modes_at != self.steps:
+            behind = [it for it in self.iterations if it.residual > self.target]
+            with phase("spectrum"):
+                self._modes = Modes.joined([it.modes() for it in behind or self.iterations])
+            self._modes_at = self.steps
+        return self._modes
+
+    def sweeps(self, schedule: Schedule) -> Iterator[None]:
+        """Collective. Go to the target, and yield after each sweep. May be called again."""
+        while self.residual > self.target and self._can_go_on():
+            for _ in self._batch(next(schedule), self.target):
+                self._watch_stability()
+                if self.residual <= self.target:
+                    return
+                yield
+        if self.stop not in (None, Stop.INTERRUPTED):
+            self.stability.check(self.modes(), _LAST_SUSPECTS)
+
+    def take(self, shifts: list[complex]) -> None:
+        """Collective. These steps, whatever the residual."""
+        if self._can_go_on():
+            for _ in self._batch(shifts, EVERY_STEP):
+                pass
+
+    def steps_to_target(self) -> float:
+        """How many more it takes, at the rate of the run's second half."""
+        slowest = max(self.iterations, key=lambda iteration: iteration.residual)
+        history = np.log([step.residual + TINY for step in slowest.steps])
+        half = len(history) // 2
+        earlier, later = history[half // 2 : half].min(), history[half:].min()
+        rate = max(earlier - later, TINY) / (self.steps / 2)
+        return self.system.layout.max(np.array([(later - np.log(self.target)) / rate]))
+
+    def _batch(self, shifts: list[complex], target: float) -> Iterator[None]:
+        # Iterations that share a run take every step together, so that they have the same shifts.
+        own_target = target if len(self.iterations) == 1 else EVERY_STEP
+        for sweep in self._solver.sweeps(shifts):
+            room = (self._max_steps or DEFAULT_MAX_STEPS) - self.steps
+            fitting = sum(end <= room for end in accumulate(map(width, sweep)))
+            if fitting:
+                try:
+                    sweep_together(self._solver, self.iterations, sweep[:fitting], own_target)
+                except SingularShift as failure:
+                    raise self.stability.refusal_at(failure.shift) from None
+                if self._watch and self._watch(self) and self.residual > target:
+                    self.stop = Stop.INTERRUPTED
+                    return
+                yield
+            if fitting < len(sweep):
+                self.stop = Stop.STEP_LIMIT
+            if not self._can_go_on():
+                return
+
+    def _can_go_on(self) -> bool:
+        self.stop = self.stop or self._obstacle()
+        return not self.stop
+
+    def _obstacle(self) -> Stop | None:
+        in_a_sweep = 2 * self._solver.groups
+        columns = sum(it.columns + in_a_sweep * it.system.m for it in self.iterations)
+        if any(iteration.at_floor for iteration in self.iterations):
+            return Stop.ROUNDING
+        if any(iteration.exhausted for iteration in self.iterations):
+            return Stop.INACCURATE
+        if not self.residual < _HOPELESS_RESIDUAL:
+            return Stop.DIVERGENCE
+        if self.steps >= (self._max_steps or DEFAULT_MAX_STEPS):
+            return Stop.STEP_LIMIT
+        if not self._solver.make_room(columns):
+            return Stop.MEMORY
+        judged = self._max_steps is None and self.steps >= _PATIENCE
+        if judged and self.residual > self.target and self.steps_to_target() > _HOPELESS_STEPS:
+            return Stop.STAGNATION
+        return None
+
+    def _watch_stability(self) -> None:
+        """ADI amplifies unstable modes and keeps marginal ones, so look when progress fails."""
+        steps, residual = self._last_look
+        if self.residual > _ALARMING_GROWTH * residual or self.steps >= max(2 * steps, _FIRST_LOOK):
+            self._last_look = (self.steps, self.residual)
+            if self.residual > _HEALTHY_FALL * residual:
+                self.stability.check(self.modes(), 1)

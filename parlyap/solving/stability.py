@@ -1,0 +1,90 @@
+"""Refuse a pencil once an eigenvalue on or beyond the imaginary axis has been confirmed.
+
+Ritz values only raise the suspicion: those of a stable, non-normal pencil stray across the axis.
+"""
+
+import numpy as np
+
+from parlyap.dense.modes import Modes
+from parlyap.errors import InputError
+from parlyap.parallel.clock import phase
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.solving.eigenvalue import Eigenvalue, eigenvalue_near, is_singular
+from parlyap.systems.state_space import StateSpace
+
+_SUSPECT_DAMPING_RATIO = 1e-6
+_BLURRED = 1e-11  # of the largest eigenvalue; a Ritz value below it may stand for zero
+_LOCATED = 1e-3  # an eigenvalue that is less certain than this share of its size proves nothing
+_MARGINAL_CURE = "Add damping or boundary conditions, or shift A to A − εE"
+
+
+class Stability:
+    """Collective throughout. ``radius`` is about the size of the largest eigenvalue."""
+
+    def __init__(self, system: StateSpace, solver: ShiftedSolver, radius: float) -> None:
+        self._system, self._solver = system, solver
+        self._near_zero = _BLURRED * radius
+        self._regular = False
+        """Whether A is known not to be singular."""
+
+    def check(self, modes: Modes, count: int) -> None:
+        """Follow up so many of the Ritz values that do not look stable, the heaviest first."""
+        values = modes.values[np.argsort(-modes.weights, kind="stable")]
+        suspect = values.real > -_SUSPECT_DAMPING_RATIO * abs(values) - self._near_zero
+        for guess in values[suspect & (values.imag >= 0)][:count]:
+            self.check_near(complex(guess))
+
+    def check_near(self, guess: complex) -> None:
+        """Find an eigenvalue near the guess, and raise the refusal if it is not stable."""
+        held = list(self._solver.held)
+        with phase("spectrum"):
+            self._check_zero(guess)
+            # A Cholesky factorisation of −A has then shown that all eigenvalues are negative.
+            if not (self._regular and self._solver.definite and guess.real <= self._near_zero):
+                found = eigenvalue_near(self._system, self._solver, guess)
+                self._check_zero(found.value)
+                self._judge(found)
+        self._solver.keep_only(held)
+
+    def refusal_at(self, shift: complex) -> InputError:
+        """For a shift in the closed right half plane at which A − σE cannot be factorised."""
+        self.check_near(shift)
+        return InputError(
+            f"the stability of the system cannot be told: A − σE is singular to working precision "
+            f"at σ = {_text(shift)}. Check the model for parts that are tied to nothing."
+        )
+
+    def _check_zero(self, value: complex) -> None:
+        if abs(value) <= self._near_zero and not self._regular:
+            if is_singular(self._system, self._solver):
+                raise _marginal(0j)
+            self._regular = True
+
+    def _judge(self, found: Eigenvalue) -> None:
+        if found.value.real > found.uncertainty:
+            raise self._unstable(found.value)
+        if found.value.real >= -found.uncertainty > -_LOCATED * abs(found.value):
+            raise _marginal(complex(0, found.value.imag))
+
+    def _unstable(self, value: complex) -> InputError:
+        system, cure = self._system, "Stabilise the model, or split off that part"
+        if system.layout.all(system.A.diagonal * system.E.diagonal > 0):
+            cure = (
+                "A looks like a stiffness matrix with the wrong sign: for E x' + K x = B u, A is −K"
+            )
+        return InputError(
+            f"the system is unstable: (A, E) has an eigenvalue near {_text(value)}, and the "
+            f"Gramian exists only if all have a negative real part. {cure}."
+        )
+
+
+def _marginal(value: complex) -> InputError:
+    return InputError(
+        "the system is only marginally stable, or so nearly that its stability cannot be told in "
+        f"double precision: (A, E) has an eigenvalue near {_text(value)}, and the Gramian exists "
+        f"only if all have a negative real part. {_MARGINAL_CURE}."
+    )
+
+
+def _text(value: complex) -> str:
+    return f"{value.real:.4g} ± {abs(value.imag):.4g}j" if value.imag else f"{value.real:.4g}"

@@ -1,0 +1,15 @@
+"""Why a run ended, or a request was not met. ``api/words.py`` puts these into sentences."""
+
+from enum import Enum, auto
+
+
+class Stop(Enum):
+    STEP_LIMIT = auto()
+    STAGNATION = auto()
+    DIVERGENCE = auto()
+    MEMORY = auto()
+    INTERRUPTED = auto()
+    ROUNDING = auto()
+    """The residual is as small as an estimate of its rounding errors."""
+    INACCURATE = auto()
+    """The iteration has ended, but the residual is above its target and above that estimate."""

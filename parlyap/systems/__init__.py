@@ -1,0 +1,1 @@
+"""The kinds of model. Each poses its problem as a ``StateSpace``, and maps the answer back."""

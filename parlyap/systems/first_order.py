@@ -1,0 +1,88 @@
+"""The first-order system that a user hands over."""
+
+from typing import Any
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.errors import InputError
+from parlyap.notices import Notices
+from parlyap.parallel.layout import Layout
+from parlyap.parallel.matrix import SparseMatrix
+from parlyap.parallel.sources import Source, communicator, source_of
+from parlyap.parallel.stack import PETSc
+from parlyap.systems.entries import (
+    check_size,
+    dense_rows,
+    identity_rows,
+    needs_transposing,
+    required,
+    shape_text,
+    sparse_rows,
+)
+from parlyap.systems.state_space import StateSpace
+
+_LEAST_NUMBERS_PER_STATE = 16  # a diagonal A and E, and a few vectors
+
+
+class System(StateSpace):
+    """The system ``E x' = A x + B u``, ``y = C x + D u``, its rows shared out among the ranks.
+
+    E must be invertible and defaults to the identity; E⁻¹A must be stable. Each matrix is a PETSc
+    Mat (B and C also a Vec) in any distribution, or a NumPy array or SciPy sparse matrix that every
+    rank holds whole. All are copied. Rows are distributed like A's if that is a Mat. ``comm``
+    defaults to the Mats' communicator, or to all ranks.
+
+    Collective. Raises ``InputError`` on every rank if the matrices do not form such a system.
+    """
+
+    def __init__(
+        self, A: Any, B: Any, C: Any = None, D: Any = None, E: Any = None, comm: Any = None
+    ) -> None:
+        self.comm = comm = communicator(comm, A, E, B, C)
+        PETSc.garbage_cleanup(comm)  # of systems that were dropped without destroy()
+        self.notices = notices = Notices()
+        A = required("A", source_of("A", A, comm))
+        B = required("B", source_of("B", B, comm, A.layout))
+        C, D, E = (source_of(*named, comm) for named in (("C", C), ("D", D), ("E", E)))
+        n = A.shape[0]
+        if A.shape != (n, n):
+            raise InputError(f"A is {shape_text(A)}, but it must be square")
+        if E and E.shape != A.shape:
+            raise InputError(f"E is {shape_text(E)}, but it must be {shape_text(A)} like A")
+        flip_B = needs_transposing("B", B, n, 0, notices)
+        flip_C = not needs_transposing("C", C, n, 1, notices) if C else False
+        m, p = B.shape[not flip_B], C.shape[not flip_C] if C else 0
+        check_size(comm, n, m + p + _LEAST_NUMBERS_PER_STATE)
+
+        layout = A.layout or Layout.even(comm, n)
+        rows_of_B = dense_rows("B", B, layout, flip_B)
+        Ct = dense_rows("C", C, layout, flip_C) if C else None
+        feedthrough = self._feedthrough(D, (p, m))
+        rows_of_A = sparse_rows("A", A, layout)
+        rows_of_E = sparse_rows("E", E, layout) if E else identity_rows(layout)
+        matrices = SparseMatrix(layout, rows_of_A), SparseMatrix(layout, rows_of_E)
+        super().__init__(*matrices, rows_of_B, Ct, feedthrough)
+        self.has_E = E is not None
+        self.origin = ""
+        """The MODEL that the system was read from, if that alone describes it."""
+        self.files: list[str] = []
+
+    def __repr__(self) -> str:
+        return f"<parlyap.System: {self.n} states, {self.m} inputs, {self.p} outputs>"
+
+    def _feedthrough(self, D: Source | None, shape: tuple[int, int]) -> Array:
+        p, m = shape
+        if D is None or not p:
+            return np.zeros(shape)
+        if D.shape in (shape, shape[::-1], (1, 1)):
+            flip = D.shape != shape
+            layout = Layout.even(self.comm, D.shape[flip])
+            values = layout.gather(dense_rows("D", D, layout, flip))
+            if values.shape == shape:
+                if flip and not D.is_vector:
+                    self.notices.add(f"D is {shape_text(D)}, so its transpose is used")
+                return values
+            if not values.any():  # MATLAB's D = 0
+                return np.zeros(shape)
+        raise InputError(f"D is {shape_text(D)}, but it must be {p}×{m} (outputs × inputs)")
