@@ -18,7 +18,7 @@ BAND_MARGIN = 5
 REFINEMENTS = 6  # a solve that needs more is too ill-conditioned to trust
 SETTLED = 1e-13  # a relative correction below this is far below anything that is judged
 POINTS_PER_DECADE = 3
-RESONANCES = 16  # of each model; each costs a factorisation
+RESONANCES = 16  # of a large or a reduced model; each costs a factorisation
 DENSE_POLES_LIMIT = 400  # above it, a dense eigensolver takes longer than the case
 DAMPED = 1e-8  # what the shifts must leave of each mode; the Hankel values err by no more
 MOST_SHIFTS = 450  # enough to cancel every pole up to DENSE_POLES_LIMIT
@@ -139,12 +139,12 @@ class Pencil:
         return Figure(G.T if transposed else G, doubt)
 
 
-def resonances(poles: Array) -> Array:
+def resonances(poles: Array, count: int = RESONANCES) -> Array:
     """The frequencies of the sharpest peaks: half by least decay, half by least damping ratio."""
     poles = poles[poles.imag > abs(poles.real)]
-    slowest = poles[np.argsort(abs(poles.real))[: RESONANCES // 2]]
+    slowest = poles[np.argsort(abs(poles.real))[: count // 2]]
     rest = np.setdiff1d(poles, slowest)
-    sharpest = rest[np.argsort(abs(rest.real) / rest.imag)[: RESONANCES // 2]]
+    sharpest = rest[np.argsort(abs(rest.real) / rest.imag)[: count // 2]]
     return np.r_[slowest.imag, sharpest.imag]
 
 
@@ -207,7 +207,8 @@ class Referee:
 
     @cached_property
     def frequencies(self) -> Array:
-        return np.r_[0.0, self.grid(POINTS_PER_DECADE), resonances(self.poles)]
+        count = self.model.n if self.model.n <= DENSE_POLES_LIMIT else RESONANCES
+        return np.r_[0.0, self.grid(POINTS_PER_DECADE), resonances(self.poles, count)]
 
     def response(self, omega: float) -> Figure:
         if omega not in self.responses:
