@@ -1,9 +1,11 @@
 #!/usr/bin/env python
 """Time parlyap on 1 and 2 ranks beside pyMOR, at tolerance 1e-10. Run it on an idle machine.
 
-    .venv/bin/python scripts/benchmark.py [PROBLEM ...] [--no-pymor] [--repeats 5]
+    .venv/bin/python scripts/benchmark.py [PROBLEM ...] [--no-pymor] [--repeats 5] [--ranks 1,2]
+    .venv/bin/python scripts/benchmark.py [PROBLEM ...] --baseline COMMIT
 
 Prints Markdown tables. The rail comes from the folder PARLYAP_MODELS; the rest is generated.
+A new problem is one more entry in PROBLEMS.
 """
 
 import argparse
@@ -15,68 +17,131 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from benchmark_truth import residual
 
 Record = dict[str, Any]
+# The words for `parlyap generate`, a file for `parlyap convert`, or a function that writes a file.
+Model = str | Path | Callable[[Path], None]
+# Gives the true residual from the model's file and the result's.
+Referee = Callable[[Path, Path], float]
 
 ROOT = Path(__file__).resolve().parents[1]
-MODELS = Path(os.environ.get("PARLYAP_MODELS", ROOT.parent / "shared" / "models"))
+MODELS = Path(os.environ.get("PARLYAP_MODELS", ROOT.parent / "shared" / "models")).resolve()
 RAIL = MODELS / "rail" / "rail_79841.mat"
 PYMOR = "pymor==2026.1.1"
 ENVIRONMENT = {**os.environ, "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-PROBLEMS = {
-    "rail": "",
-    "heat2d": "heat2d --size 500",
-    "convdiff2d": "convdiff2d --size 300 --velocity 100",
-    "heat3d": "heat3d --size 30",
-    "convdiff3d": "convdiff3d --size 24 --velocity 20",
-    "fom": "fom",
-    "springs": "springs --size 10000",
-    "springs-0.1": "springs --size 10000 --damping 0.1",
-    "convdiff2d-1000": "convdiff2d --size 200 --velocity 1000",
-}
 OUTCOME = "columns | residual | GiB"
 STUDIES = ("large", "reduce", "checkpoint")
 PHASES = ("spectrum", "analysis", "factorization", "solves", "communication")
 
 
-class Bench:
-    def __init__(self, work: Path, repeats: int) -> None:
-        self.work, self.repeats, self.output = work, repeats, work / "out.h5"
+@dataclass(frozen=True)
+class Problem:
+    model: Model
+    command: str = "solve"
+    referee: Referee | None = residual
+    """pyMOR runs only where this is the default, which is that of the plain Lyapunov equation."""
+    baseline: "Problem | Literal['same'] | None" = "same"
+    """What --baseline runs: the same, another model or command, or nothing if it cannot."""
 
-    def parlyap(self, ranks: int, *words: Any) -> Record:
-        """The command's JSON, and its wall time."""
-        command = ["mpirun", "-n", ranks, sys.executable, "-m", "parlyap", *words, "--json"]
-        start = time.perf_counter()
+
+PROBLEMS = {
+    "rail": Problem(RAIL),
+    "heat2d": Problem("heat2d --size 500"),
+    "convdiff2d": Problem("convdiff2d --size 300 --velocity 100"),
+    "heat3d": Problem("heat3d --size 30"),
+    "convdiff3d": Problem("convdiff3d --size 24 --velocity 20"),
+    "fom": Problem("fom"),
+    "springs": Problem("springs --size 10000"),
+    "springs-0.1": Problem("springs --size 10000 --damping 0.1"),
+    "convdiff2d-1000": Problem("convdiff2d --size 200 --velocity 1000"),
+}
+
+
+class Job(NamedTuple):
+    model: Path
+    ranks: int
+    command: str = "solve"
+    referee: Referee | None = residual
+    tree: Path = ROOT
+    """The folder whose package runs."""
+
+
+@dataclass
+class Bench:
+    work: Path
+    repeats: int
+    ranks: list[int]
+    models: dict[tuple[Model, Path], Path] = field(default_factory=dict)
+
+    @property
+    def output(self) -> Path:
+        return self.work / "out.h5"
+
+    def python(self, tree: Path, ranks: int, *words: Any) -> str:
+        """In the work folder, since Python prefers a package in the current one to PYTHONPATH."""
+        command = ["mpirun", "-n", ranks, sys.executable, *words]
+        paths = os.pathsep.join(filter(None, [str(tree), os.environ.get("PYTHONPATH")]))
         done = subprocess.run(
-            list(map(str, command)), env=ENVIRONMENT, capture_output=True, text=True
+            list(map(str, command)),
+            env={**ENVIRONMENT, "PYTHONPATH": paths},
+            cwd=self.work,
+            capture_output=True,
+            text=True,
         )
         if done.returncode not in (0, 3):
             sys.exit(done.stderr)
-        return {**json.loads(done.stdout), "wall": time.perf_counter() - start}
+        return done.stdout
 
-    def model(self, recipe: str) -> Path:
-        path = self.work / f"{recipe.replace(' ', '') or 'rail'}.h5"
-        if not path.exists():
-            words = ["generate", *recipe.split()] if recipe else ["convert", str(RAIL)]
-            self.parlyap(2, *words, "-o", path)
-        return path
+    def parlyap(self, tree: Path, ranks: int, *words: Any) -> Record:
+        """The command's JSON, and its wall time."""
+        start = time.perf_counter()
+        summary = self.python(tree, ranks, "-m", "parlyap", *words, "--json")
+        return {**json.loads(summary), "wall": time.perf_counter() - start}
 
-    def medians(self, model: Path, *jobs: tuple[int, str], key: str = "seconds") -> list[Record]:
+    def export(self, commit: str) -> Path:
+        """A folder with that commit's package."""
+        tree, archive = self.work / "baseline", self.work / "baseline.tar"
+        if subprocess.run(
+            ["git", "-C", ROOT, "archive", "-o", archive, commit, "parlyap"]
+        ).returncode:
+            sys.exit(f"cannot export the package of {commit}")
+        shutil.unpack_archive(archive, tree)
+        # Or the working tree would be compared with itself, and nothing would show it.
+        found = self.python(tree, 1, "-c", "import parlyap; print(parlyap.__file__)").strip()
+        if not Path(found).is_relative_to(tree):
+            sys.exit(f"Python imports {found} in place of the baseline")
+        return tree
+
+    def model(self, model: Model, tree: Path = ROOT) -> Path:
+        if (model, tree) not in self.models:
+            path = self.models[model, tree] = self.work / f"model{len(self.models)}.h5"
+            if isinstance(model, str):
+                self.parlyap(tree, max(self.ranks), "generate", *model.split(), "-o", path)
+            elif isinstance(model, Path):
+                self.parlyap(tree, max(self.ranks), "convert", model, "-o", path)
+            else:
+                model(path)
+        return self.models[model, tree]
+
+    def medians(self, *jobs: Job, key: str = "seconds") -> list[Record]:
         """The median run of each job. They take turns, so that a machine's drift hits all alike."""
         runs: list[list[Record]] = [[] for _ in jobs]
-        checked: Record = {}
+        checked: dict[int, float] = {}
         for _ in range(self.repeats):
-            for index, (ranks, words) in enumerate(jobs):
+            for index, job in enumerate(jobs):
                 for leftover in (self.output, self.work / "run.ckpt"):
                     leftover.unlink(missing_ok=True)
-                run = self.parlyap(ranks, *words.split(), model, "-o", self.output)
-                if words.startswith("solve") and str(index) not in checked:
-                    checked[str(index)] = residual(model, self.output)
-                runs[index].append({**run, "true_residual": checked.get(str(index))})
+                words = *job.command.split(), job.model, "-o", self.output
+                run = self.parlyap(job.tree, job.ranks, *words)
+                if job.referee and index not in checked:
+                    checked[index] = job.referee(job.model, self.output)
+                runs[index].append({**run, "true_residual": checked.get(index)})
         middles = [statistics.median_high(run[key] for run in job) for job in runs]
         return [next(r for r in job if r[key] == m) for job, m in zip(runs, middles, strict=True)]
 
@@ -130,42 +195,80 @@ def table(*rows: str) -> None:
     )
 
 
+def cell(run: Record, key: str, form: str = "") -> str:
+    """Not every command reports every figure, and not every run takes place."""
+    return "–" if run.get(key) is None else format(run[key], form)
+
+
+def seconds(run: Record) -> str:
+    return cell(run, "seconds", ".3g") + " (not converged)" * (not run.get("converged", True))
+
+
 def outcome(run: Record) -> str:
-    if not run:
-        return " | | "
-    return f"{run['rank']} | {run['true_residual']:.1e} | {run['peak_memory'] / 2**30:.2f}"
+    memory = f"{run['peak_memory'] / 2**30:.2f}" if "peak_memory" in run else "–"
+    return f"{cell(run, 'rank')} | {cell(run, 'true_residual', '.1e')} | {memory}"
 
 
 def compare(bench: Bench, names: list[str], python: Path | None) -> None:
+    """The gain is from the fewest ranks to the most, and all other figures are for the most."""
     speeds, factors, splits = [], [], []
     for name in names:
-        model = bench.model(PROBLEMS[name])
-        one, two = bench.medians(model, (1, "solve"), (2, "solve"))
-        peer = bench.pymor(python, model) if python else {}
+        problem = PROBLEMS[name]
+        model = bench.model(problem.model)
+        runs = bench.medians(
+            *(Job(model, n, problem.command, problem.referee) for n in bench.ranks)
+        )
+        last = runs[-1]
+        peer = bench.pymor(python, model) if python and problem.referee is residual else {}
         ratio = (
-            f"{peer['seconds']:.3g} ({peer['strategy']}) | {peer['seconds'] / two['seconds']:.1f}"
+            f"{peer['seconds']:.3g} ({peer['strategy']}) | {peer['seconds'] / last['seconds']:.1f}"
             if peer
-            else " | "
+            else "– | –"
         )
-        gain = one["seconds"] / two["seconds"]
-        speeds.append(
-            f"{name} | {one['seconds']:.3g} | {two['seconds']:.3g} | {gain:.2f} | {ratio}"
-        )
-        factors.append(
-            f"{name} | {two['factorizations']} / {two['steps']} | {outcome(two)} | {outcome(peer)}"
-        )
-        shares = [100 * two["timings"].get(phase, 0) / two["seconds"] for phase in PHASES]
+        gain = runs[0]["seconds"] / last["seconds"]
+        speeds.append(" | ".join([name, *map(seconds, runs), f"{gain:.2f}", ratio]))
+        effort = f"{cell(last, 'factorizations')} / {cell(last, 'steps')}"
+        factors.append(f"{name} | {effort} | {outcome(last)} | {outcome(peer)}")
+        shares = [100 * last.get("timings", {}).get(phase, 0) / last["seconds"] for phase in PHASES]
         splits.append(" | ".join([name, *(f"{s:.0f}" for s in (*shares, 100 - sum(shares)))]))
         print(speeds[-1], factors[-1], splits[-1], sep="\n", file=sys.stderr, flush=True)
-    table("problem | 1 rank, s | 2 ranks, s | gain | pyMOR, s | times as fast", *speeds)
+    times = " | ".join(f"{n} rank{'s' * (n > 1)}, s" for n in bench.ranks)
+    table(f"problem | {times} | gain | pyMOR, s | times as fast", *speeds)
     table(f"problem | factorisations / steps | {OUTCOME} | pyMOR: {OUTCOME}", *factors)
     table(" | ".join(["% of the time", *PHASES, "rest"]), *splits)
 
 
+def compare_with_baseline(bench: Bench, names: list[str], commit: str) -> None:
+    tree, rows = bench.export(commit), []
+    for name in names:
+        new = PROBLEMS[name]
+        old = new if new.baseline == "same" else new.baseline
+        # The baseline writes a model that both read, since only older files are sure to open.
+        model = bench.model(new.model, tree if old and old.model == new.model else ROOT)
+        for ranks in bench.ranks:
+            job = Job(model, ranks, new.command, new.referee)
+            if old:
+                old_job = Job(bench.model(old.model, tree), ranks, old.command, old.referee, tree)
+                before, after = bench.medians(old_job, job)
+            else:
+                before, [after] = {}, bench.medians(job)
+            figures = [
+                f"{cell(before, key, form)} → {cell(after, key, form)}"
+                for key, form in (("steps", ""), ("factorizations", ""), ("true_residual", ".1e"))
+            ]
+            ratio = f"{before['seconds'] / after['seconds']:.2f}" if before else "–"
+            rows.append(
+                " | ".join([name, str(ranks), *figures, seconds(before), seconds(after), ratio])
+            )
+            print(rows[-1], file=sys.stderr, flush=True)
+    times = f"{commit}, s | working tree, s | times as fast"
+    table(f"problem | ranks | steps | factorisations | residual | {times}", *rows)
+
+
 def large(bench: Bench) -> None:
-    rows, bench = [], Bench(bench.work, min(bench.repeats, 3))
+    rows, bench = [], replace(bench, repeats=min(bench.repeats, 3))
     for size, words in ((316, "solve"), (1000, "solve"), (1000, "solve --max-memory 4G")):
-        [run] = bench.medians(bench.model(f"heat2d --size {size}"), (2, words))
+        [run] = bench.medians(Job(bench.model(f"heat2d --size {size}"), max(bench.ranks), words))
         rows.append(
             f"{size**2:,} | `{words}` | {run['seconds']:.3g} | {run['groups']} | {outcome(run)}"
         )
@@ -173,7 +276,8 @@ def large(bench: Bench) -> None:
 
 
 def reduce(bench: Bench) -> None:
-    solve, bt = bench.medians(bench.model(""), (2, "solve"), (2, "reduce --order 50"))
+    job = Job(bench.model(RAIL), max(bench.ranks))
+    solve, bt = bench.medians(job, job._replace(command="reduce --order 50", referee=None))
     ratio = bt["seconds"] / solve["seconds"]
     table(
         "rail | s | factorisations | ratio",
@@ -183,8 +287,9 @@ def reduce(bench: Bench) -> None:
 
 
 def checkpoint(bench: Bench) -> None:
-    jobs = (2, "solve"), (2, f"solve --checkpoint {bench.work / 'run.ckpt'}")
-    plain, saving = bench.medians(bench.model(""), *jobs, key="wall")
+    job = Job(bench.model(RAIL), max(bench.ranks))
+    jobs = job, job._replace(command="solve --checkpoint run.ckpt")
+    plain, saving = bench.medians(*jobs, key="wall")
     spent = saving["timings"]["checkpoint"]
     share = spent / (saving["wall"] - spent)
     table(
@@ -194,8 +299,15 @@ def checkpoint(bench: Bench) -> None:
     )
 
 
+def rank_counts(text: str) -> list[int]:
+    counts = sorted({int(word) for word in text.split(",")})
+    if counts[0] < 1:
+        raise ValueError(text)
+    return counts
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Time parlyap beside pyMOR.")
+    parser = argparse.ArgumentParser(description="Time parlyap beside pyMOR or an earlier commit.")
     parser.add_argument(
         "names", nargs="*", metavar="PROBLEM", help=", ".join([*PROBLEMS, *STUDIES])
     )
@@ -205,13 +317,22 @@ def main() -> None:
     parser.add_argument(
         "--repeats", type=int, default=5, help="runs of parlyap to take the median of"
     )
+    parser.add_argument(
+        "--ranks", type=rank_counts, default=[1, 2], metavar="1,2", help="the numbers of ranks"
+    )
+    parser.add_argument(
+        "--baseline", metavar="COMMIT", help="compare with that commit's package, not with pyMOR"
+    )
     options = parser.parse_args()
-    names = options.names or [*PROBLEMS, *STUDIES]
-    if unknown := set(names) - {*PROBLEMS, *STUDIES}:
-        parser.error(f"no such problem: {', '.join(unknown)}")
-    bench = Bench(Path(tempfile.mkdtemp()), options.repeats)
+    known = [*PROBLEMS] if options.baseline else [*PROBLEMS, *STUDIES]
+    names = options.names or known
+    if unknown := set(names) - set(known):
+        parser.error(f"cannot run {', '.join(unknown)}; choose from {', '.join(known)}")
+    bench = Bench(Path(tempfile.mkdtemp()), options.repeats, options.ranks)
     try:
-        if problems := [name for name in names if name in PROBLEMS]:
+        if options.baseline:
+            compare_with_baseline(bench, names, options.baseline)
+        elif problems := [name for name in names if name in PROBLEMS]:
             compare(bench, problems, None if options.no_pymor else pymor_python())
         for study in (large, reduce, checkpoint):
             if study.__name__ in names:
