@@ -1,3 +1,4 @@
+import atexit
 import os
 import shutil
 import sys
@@ -11,6 +12,19 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 RANK = int(os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", 0)))
+
+# For this process and those it starts, unless a launcher has started it. None of this belongs in
+# scripts/mpi-env.sh, which users source: ob1 would keep a cluster's jobs off its fast network.
+if not {"OMPI_COMM_WORLD_RANK", "PMI_RANK"} & set(os.environ):
+    os.environ.setdefault("OMPI_MCA_pml", "ob1")  # probing for networks costs 0.2 s a start
+    os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")  # and a lone rank's daemon 0.1 s
+    # Tests run side by side, so whatever waits must give up its core.
+    os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # Open MPI jobs that share a session folder can remove it from under each other.
+    SESSIONS = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    atexit.register(SESSIONS.cleanup)
+    os.environ["TMPDIR"] = SESSIONS.name
 
 
 @pytest.hookimpl(trylast=True)

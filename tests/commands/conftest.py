@@ -1,5 +1,22 @@
+import os
+
 import pytest
-from shell import parlyap
+from shell import ENVIRONMENT, parlyap
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _a_core_for_each_worker():
+    """Under pytest-xdist, all that a worker starts stays on one core.
+
+    Ranks hand a core to each other quickly. One that hands it to another test loses a whole time
+    slice for each message.
+    """
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+        ENVIRONMENT["OMPI_MCA_hwloc_base_binding_policy"] = "none"  # Open MPI 4
+        ENVIRONMENT["PRTE_MCA_hwloc_default_binding_policy"] = "none"  # Open MPI 5
 
 
 @pytest.fixture(autouse=True)

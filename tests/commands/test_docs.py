@@ -55,6 +55,7 @@ def test_examples_on_one_rank_and_on_three(example):
         assert alone.splitlines()[0] == shared.splitlines()[0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("page", PAGES, ids=by_name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
@@ -65,6 +66,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.quick
 def test_the_reference_has_every_command_and_option():
     reference = (ROOT / "docs/reference.md").read_text()
     for name, command in parser()._subparsers._group_actions[0].choices.items():
@@ -72,6 +74,7 @@ def test_the_reference_has_every_command_and_option():
             assert re.search(rf"[` ]{word}[` ]", reference), word
 
 
+@pytest.mark.quick
 def test_the_theory_page_names_real_functions_and_tests():
     page, tests = ((ROOT / n).read_text() for n in ("docs/theory.md", "tests/ranks/test_paper.py"))
     assert set(re.findall(r"`(test_\w+)`", page)) <= set(re.findall(r"def (test_\w+)", tests))

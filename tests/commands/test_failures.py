@@ -67,6 +67,7 @@ def main_after(preparation, *words, **options):
     return run(sys.executable, "-c", code, *words, **options)
 
 
+@pytest.mark.quick
 def test_a_crash_on_one_rank_ends_all(heat):
     fault = (
         "import os, parlyap.equations.adi as adi\n"

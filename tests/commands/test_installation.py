@@ -14,7 +14,9 @@ WHERE = "import h5py, numpy; print(h5py.__file__, numpy.__file__)"
 
 
 def test_the_demo():
-    out = run(ROOT / "scripts/demo").stdout
+    """Without the suite's short cuts, so that Open MPI starts as it does for a user."""
+    plain = "env", "-u", "OMPI_MCA_pml", "-u", "OMPI_MCA_ess_singleton_isolated"
+    out = run(*plain, ROOT / "scripts/demo").stdout
     assert out.split().count("yes") >= 3 and "kind" in out
 
 

@@ -19,6 +19,7 @@ def stored(path):
         return file["Z"][()], dict(file.attrs)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("ranks", [0, 2, 3])
 def test_solve_and_verify(heat, ranks):
     facts = summary("solve", heat, "-o z.h5 --gramian observability --inputs 0,2", ranks=ranks)
@@ -39,6 +40,7 @@ def test_the_large_rail(models):
     assert truth.residual(truth.read_mat(path), stored("z.h5")[0]) <= 1e-10
 
 
+@pytest.mark.quick
 def test_a_missed_tolerance_is_written_and_marked(heat):
     done = parlyap("solve", heat, "-o z.h5 --max-steps 3 --shifts -10,-1e3", ranks=2, status=3)
     assert "--max-steps" in complaint(done) and "mirrored" in done.stderr
@@ -103,6 +105,7 @@ def test_convert_and_info(models):
     assert summary("convert -A", sample, "-B", Path(f"{sample}:1"), "-o tiny.h5")["states"] == 4
 
 
+@pytest.mark.quick
 def test_doctor():
     facts = summary("doctor", ranks=2)
     assert facts["ranks"] == 2 and facts["mumps"] and facts["test_residual"] <= 1e-10

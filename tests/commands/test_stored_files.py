@@ -8,6 +8,8 @@ import pytest
 import truth
 from shell import ROOT, parlyap, summary
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(
     autouse=True, params=sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda p: p.name

@@ -7,6 +7,7 @@ import surface
 from shell import run
 
 
+@pytest.mark.quick
 def test_the_released_surface_is_intact():
     released = surface.from_text(surface.RELEASED.read_text())
     present = set(surface.from_text(run(sys.executable, surface.__file__).stdout))
