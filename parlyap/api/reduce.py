@@ -61,7 +61,7 @@ def reduce(
         full = (side.dual() if is_dual else side).with_inputs(inputs)
         takes_its_steps = method == "pork" and request.shifts.strategy == "auto" and not inputs
         if result and result._adi and takes_its_steps:
-            found = pork_of_run(side, result._adi, result.residual, request, limits)
+            found = pork_of_run(side, result._adi, request, limits)
             found = found.transposed() if is_dual else found
         else:
             _check_goal(method, order, tol, request.shifts)

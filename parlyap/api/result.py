@@ -13,7 +13,7 @@ from parlyap.io.atomic import check_writable
 from parlyap.io.hdf5 import Tall, write_hdf5
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.layout import Block
-from parlyap.reduction.pseudo_optimal import AdiData
+from parlyap.reduction.pseudo_optimal import FinishedRun
 from parlyap.systems.first_order import System
 
 
@@ -43,7 +43,7 @@ class Result(Summarized):
     """Seconds by phase, averaged over the ranks."""
     _system: System = field(repr=False)
     _request: dict[str, Any] = field(repr=False)
-    _adi: AdiData | None = field(repr=False)
+    _adi: FinishedRun | None = field(repr=False)
 
     @property
     def rank(self) -> int:
@@ -78,4 +78,4 @@ class Result(Summarized):
     def _sylvester(self) -> tuple[Array, Array]:
         if self._adi is None:
             raise InputError(f"S and L belong to ADI, not {self.method}: solve with method='adi'")
-        return self._adi.sylvester()
+        return self._adi.data.sylvester()

@@ -26,7 +26,7 @@ from parlyap.parallel.agree import on_root
 from parlyap.parallel.clock import phase, timing
 from parlyap.parallel.layout import Block
 from parlyap.parallel.sources import source_of
-from parlyap.reduction.pseudo_optimal import AdiData
+from parlyap.reduction.pseudo_optimal import AdiData, FinishedRun
 from parlyap.reduction.requested_shifts import ShiftRequest
 from parlyap.shifted.solver import Limits
 from parlyap.solving.gramian import Settings
@@ -91,9 +91,8 @@ def solve(
         solver, spectrum = stack.enter_context(
             prepared(side, Limits(groups, max_memory), settings.target, None, request.distinct)
         )
-        iteration = (
-            _rksm(problem, side, W) if method == "rksm" else Adi(side, automatic, solver.definite)
-        )
+        adi = None if method == "rksm" else Adi(side, automatic, solver.definite)
+        iteration = adi or _rksm(problem, side, W)
         saver = _resumed(Path(checkpoint), iteration) if checkpoint else None
         settings = replace(
             settings,
@@ -109,7 +108,9 @@ def solve(
         used = [step.shift for step in iteration.steps]
         wants_angle = obliqueness and found.stop is not Stop.INTERRUPTED
         theta = obliqueness_of(side, solver, used) if wants_angle else None
-        data = AdiData.of(iteration) if found.method == Adi.name else None
+        data = None
+        if adi and found.method == adi.name:
+            data = FinishedRun(AdiData.of(adi), adi.B_perp, found.residual)
         Z = problem.block(found.Z.local())
         timings = clock.read(system.comm)
 

@@ -3,6 +3,8 @@
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from parlyap.io.checkpoint import Checkpoint
 from parlyap.parallel.agree import together
 from parlyap.parallel.clock import phase
@@ -21,9 +23,10 @@ class Watcher:
     def __call__(self, run: Run) -> bool:
         """Collective. Whether the monitor asks, on any rank, for the run to stop."""
         layout, stop = run.system.layout, False
-        if self._monitor:
+        if not layout.all(self._monitor is None):  # a program may report from one rank only
             with together(layout.comm):
-                stop = self._monitor(run.steps, run.residual) is True
+                answer = self._monitor(run.steps, run.residual) if self._monitor else None
+                stop = answer is True or answer is np.True_
             stop = not layout.all(not stop)
         if self._checkpoint and (stop or layout.comm.bcast(time.monotonic() >= self._due)):
             with phase("checkpoint"):

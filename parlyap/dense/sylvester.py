@@ -27,7 +27,10 @@ def alpha(shift: complex) -> float:
 
 
 def step_matrices(shift: complex) -> tuple[Array, Array]:
-    """s and l of one shift and one input: s has the shift as eigenvalue, and s + sᵀ = lᵀ l."""
+    """s and l of one shift and one input: s has the shift as eigenvalue, and s + sᵀ = lᵀ l.
+
+    For a pair this is a real 2×2 form of the paper's complex one.
+    """
     if not shift.imag:
         return np.array([[shift.real]]), np.array([[alpha(shift)]])
     s = np.array([[2 * shift.real, abs(shift)], [-abs(shift), 0]])
@@ -55,8 +58,12 @@ def recombination(sweep: Sequence[complex]) -> Array:
     """T such that ``Z = X T`` for distinct shifts solved against one right-hand side.
 
     X has a column ``(A − σE)⁻¹ b`` per real shift, and its real and imaginary part per pair.
-    Z is what the sequential iteration gives. A row of T holds the residues of
-    ``l (zI − S)⁻¹`` at its shift, which are products and so carry no cancellation.
+    Z is what the sequential iteration gives: Zᵢ = fᵢ(E⁻¹A) E⁻¹b, for the rational function
+
+        fᵢ(z) = αᵢ / (z − σᵢ) · ∏ⱼ (z + σ̄ⱼ) / (z − σⱼ),   with j < i.
+
+    Partial fractions make this a sum of the solves. Row j of T holds the residues of the fᵢ at σⱼ,
+    which are products and so carry no cancellation.
     """
     poles = with_conjugates(sweep)
     starts = np.cumsum([0, *map(width, sweep)])
@@ -64,7 +71,7 @@ def recombination(sweep: Sequence[complex]) -> Array:
     for j, z in enumerate(sweep):
         row = starts[j]
         gaps = z - poles
-        gaps[row] = 1
+        gaps[row] = 1  # a residue leaves out its own pole's factor
         for i in range(j, len(sweep)):
             shift, start, stop = sweep[i], starts[i], starts[i + 1]
             residue = np.prod((z + poles[:start].conj()) / gaps[:start]) / np.prod(gaps[start:stop])

@@ -24,8 +24,9 @@ from parlyap.systems.state_space import StateSpace
 class Adi(Iteration):
     """A step acts on B⊥ U, where U has orthonormal columns. In the paper U is the identity.
 
-    With ``drop_converged``, U leaves out the combinations of inputs that have converged.
-    ``definite`` says that −A and E are symmetric positive definite.
+    With ``drop_converged``, U leaves out the combinations of inputs that have converged. A step
+    keeps its U as ``mix``.
+    ``definite`` says that −A and E are taken to be symmetric positive definite.
     """
 
     name, is_projection = "adi", False
@@ -37,7 +38,7 @@ class Adi(Iteration):
         self.B_perp = system.B.copy(order="F")
         self.U = np.eye(system.m)
         self._gram = self._relative_gram()
-        self._drop_converged, self._definite = drop_converged, definite
+        self._drop_converged, self._definite = drop_converged, definite and system.A.is_symmetric()
 
     def rhs(self, target: float) -> Array:
         if self._drop_converged:
@@ -52,9 +53,9 @@ class Adi(Iteration):
         of which only the first half changes B⊥.
         """
         E, U, k = self.system.E, self.U, self.U.shape[1]
-        Z = combine(X, kron(recombination(sweep), np.eye(k)))
+        remaining = combine(X, kron(recombination(sweep), np.eye(k)))
         for shift in sweep:
-            Z_i, Z = np.hsplit(Z, [width(shift) * k])
+            Z_i, remaining = np.hsplit(remaining, [width(shift) * k])
             self.B_perp += combine(E @ Z_i[:, :k], alpha(shift) * U.T)
             self._record(shift, Z_i)
             if self.residual <= target:

@@ -38,7 +38,7 @@ def residual_modes(
     """Collective. Rayleigh–Ritz on the latest columns of Z, for the worst inputs.
 
     Those columns satisfy ``A Z = −E Z Sᵀ + B⊥ L``, so no product with A is needed. A definite
-    pencil is tested with Z, and any other with Y = [E Z, B⊥] in balanced units.
+    pencil is tested with Z, and any other with E Z in balanced units. Y is [E Z, B⊥].
     """
     if not steps or not np.isfinite(gram).all():
         return NO_MODES
@@ -60,14 +60,14 @@ def residual_modes(
     S, L = sylvester_data([step.shift for step in window], [np.eye(k)] * count)
     residual = steps[-1].residual
     if definite:
-        return layout.redundantly(_project, layout.inner(Z, Y), S, L, residual)
+        return layout.redundantly(_project, layout.inner(Z, Y), S, L, residual, True)
     Y *= system.scales.left
     stalled = residual > _STALLED * min(step.residual for step in window[: count // 2 + 1])
     if stalled and max(step.residual for step in steps) > _FAR_FROM_NORMAL:
         # No fixed units suit both the slow and the fast modes of a structure. Those of Y do.
         sizes = np.linalg.norm(Y, axis=1, keepdims=True)
         Y /= sizes + _NEGLIGIBLE_ROW * layout.max(sizes) + TINY
-    return layout.redundantly(_project, layout.inner(Y, Y), S, L, residual)
+    return layout.redundantly(_project, layout.inner(Y, Y), S, L, residual, False)
 
 
 def _window(steps: list[Step], gram: Array, definite: bool) -> tuple[Array, int]:
@@ -83,11 +83,15 @@ def _window(steps: list[Step], gram: Array, definite: bool) -> tuple[Array, int]
     return u, count
 
 
-def _project(products: Array, S: Array, L: Array, residual: float) -> Modes:
+def _project(products: Array, S: Array, L: Array, residual: float, definite: bool) -> Modes:
+    """For the test space T: G = Tᵀ E Z and g = Tᵀ B⊥, so that Tᵀ A Z = g L − G Sᵀ.
+
+    H and b are that and g in an orthonormal basis. What the basis misses of B⊥ gives the errors.
+    """
     q = len(S)
     G, g = (products[:q, :q] + products[:q, :q].T) / 2, products[:q, q:]
     M = orthonormalizer(G, _DEPENDENT)
     H, b = M.T @ (g @ L - G @ S.T) @ M, M.T @ g
-    if len(products) == q:
+    if definite:
         return modes_of((H + H.T) / 2, b, residual)
     return modes_of(H, b, residual, (L @ M).T @ (products[q:, q:] - b.T @ b) @ (L @ M))

@@ -14,7 +14,7 @@ from parlyap.notices import notify
 from parlyap.reduction import Miss, Reduction, Shortfall
 from parlyap.reduction.gramians import Gramians
 from parlyap.reduction.hankel import Hankel
-from parlyap.reduction.measurement import measured_errors
+from parlyap.reduction.measurement import measured_error
 from parlyap.reduction.projection import graded, project, rounding_error, with_stability
 from parlyap.shifted.solver import ShiftedSolver
 
@@ -49,9 +49,15 @@ def converge_for(
 
 def truncation(gramians: Gramians, order: int) -> Reduction:
     """Collective. Of at most the numerical rank."""
-    if not gramians.rank:
-        raise InputError("no input reaches an output, so G(s) = D: there is nothing to reduce")
-    return project(gramians.system, *gramians.hankel.bases(min(order, gramians.rank)))
+    system = gramians.system
+    if gramians.rank:
+        return project(system, *gramians.hankel.bases(min(order, gramians.rank)))
+    if not gramians.stop:
+        raise InputError(
+            "no input reaches an output, so G(s) = D to rounding: there is nothing to reduce"
+        )
+    nothing = np.zeros((system.layout.n_local, 1))
+    return Reduction(-np.eye(1), np.zeros((1, system.m)), np.zeros((system.p, 1)), nothing, nothing)
 
 
 def note_lower_order(model: Reduction, order: int) -> None:
@@ -74,10 +80,10 @@ def balanced_truncation(
             continue
         model, bound = _bounded_model(gramians, order, tol)
         made = solver.factorizations
-        errors = measured_errors(system, solver, gramians.statics, model, gramians.surrogate())
-        model = replace(model, error_measured=max(errors.values()), factorizations=made - checks)
+        error = measured_error(system, solver, gramians.statics, model, gramians.surrogate())
+        model = replace(model, error_measured=error, factorizations=made - checks)
         checks += solver.factorizations - made
-        if not max(errors.values()) <= bound:
+        if not error <= bound:
             model = model.missing(Miss.BOUND_REFUTED, bound)
         if not model.shortfall:
             break
@@ -94,7 +100,8 @@ def balanced_truncation(
         "errors and for rounding"
     )
     if tol is not None and bound > tol:
-        within_reach = len(model.A) < gramians.rank and allowance < tol
+        least = max(allowance, _LEAST_BOUND * gramians.hankel.largest)
+        within_reach = len(model.A) < gramians.rank and least < tol
         return model.missing(
             Miss.BOUND_NEEDS_ORDER if within_reach else Miss.BOUND_UNRESOLVED, bound
         )

@@ -7,13 +7,14 @@ import numpy as np
 
 from parlyap.dense import Array
 from parlyap.dense.modes import NO_MODES, Modes, damping
+from parlyap.dense.response import Modal
 from parlyap.equations.adi import Adi
 from parlyap.notices import notify
 from parlyap.parallel.columns import Columns
 from parlyap.reduction.hankel import Hankel
 from parlyap.reduction.remainder import Excess, Remainder, excess_over
 from parlyap.reduction.statics import Statics
-from parlyap.reduction.surrogate import Surrogate, surrogate_of_adi, surrogate_of_factors
+from parlyap.reduction.surrogate import Band, Surrogate, surrogate_of_adi, surrogate_of_factors
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts.adaptive import adaptive
 from parlyap.shifts.strategies import schedule
@@ -25,6 +26,7 @@ from parlyap.solving.stop import Stop
 from parlyap.systems.state_space import StateSpace
 
 _TOUCHED = 0.5  # the damping of a shift that is eight times too large or too small
+_REACH = 3  # so a new shift may lie this factor above the lowest mode that it is for
 _LEAST_VISIBLE = 1e-13  # of the largest Hankel value; below it the product is rounding
 _TYPICAL_ROUNDING = 0.1  # of the worst case
 _ABOVE_NOISE = 10  # an estimate from the surrogate must be so far above the states that it lacks
@@ -106,6 +108,9 @@ class Gramians:
 
     def surrogate(self) -> Surrogate:
         """Of G − D."""
+        if not self.rank:
+            nothing = np.zeros((1, self.system.m)), np.zeros((self.system.p, 1))
+            return Surrogate([Band(Modal(-np.ones(1, complex), *nothing))])
         return self._whole_surrogate().part(slice(self.system.p), slice(self.system.m))
 
     def h2_norm(self) -> tuple[float, float]:
@@ -154,14 +159,16 @@ class Gramians:
 
     def _touch_every_decade(self) -> None:
         """A mode that no shift comes near leaves too faint a trace for the surrogate to find it."""
-        if self._dense or self.stop or self._settings.shifts != "auto":
+        if self._dense or self.stop:
             return
         spectrum, shifts = self.statics.spectrum, self._run.shifts
         grid = spectrum_grid(spectrum.low, spectrum.high)
         added: list[complex] = []
         while (untouched := damping(-grid, np.array(shifts + added)).sum(axis=0) < _TOUCHED).any():
-            added.append(complex(3 * grid[untouched][0]))
-        self._run.take(self.system.layout.redundantly(list, added))
+            added.append(complex(_REACH * grid[untouched][0]))
+        if added := self.system.layout.redundantly(list, added):
+            self._run.take(added)
+            self.stop = self._run.stop
 
     def _turn_dense_if_it_pays(self) -> bool:
         if self._may_go_dense and dense_pays(self._run):

@@ -21,14 +21,14 @@ _RESONANT = 2  # of Im λ / |Re λ|; a sharper peak may lie between the points o
 _HIGH_ENOUGH = 0.5  # of the largest estimate, for a further peak to be measured
 
 
-def measured_errors(
+def measured_error(
     system: StateSpace,
     solver: ShiftedSolver,
     statics: Statics,
     model: Reduction,
-    surrogate: Surrogate | None,
-) -> dict[complex, float]:
-    """Collective. ‖G(s) − G_r(s)‖₂ at 0, at the shifts that are held, and at likely peaks.
+    surrogate: Surrogate,
+) -> float:
+    """Collective. The largest ‖G(s) − G_r(s)‖₂ at 0, at the held shifts, and at likely peaks.
 
     For stable models none of these exceeds the error in H∞.
     """
@@ -42,34 +42,31 @@ def measured_errors(
         points = list(dict.fromkeys(held + peaks))
         values = transfer_function(system, solver, points, refined=True)
         full = {complex(statics.point): statics.gain, **dict(zip(points, values, strict=True))}
-        return layout.redundantly(_errors, full, model)
+        return layout.redundantly(_largest_error, full, model)
 
 
-def _errors(full: dict[complex, Array], model: Reduction) -> dict[complex, float]:
+def _largest_error(full: dict[complex, Array], model: Reduction) -> float:
     def error(s: complex) -> float:
         try:
             return float(np.linalg.norm(full[s] - model.C @ resolvent(model.A, model.B, s), 2))
         except np.linalg.LinAlgError:
             return np.inf
 
-    return {s: error(s) for s in full}
+    return max(map(error, full))
 
 
-def _likely_peaks(model: Reduction, surrogate: Surrogate | None, count: int) -> list[float]:
-    """The highest local maxima of the error against the surrogate; without one, an even spread."""
-    poles = accurate_poles(model.A)
-    if surrogate:
-        poles = np.concatenate([poles, surrogate.poles])
+def _likely_peaks(model: Reduction, surrogate: Surrogate, count: int) -> list[float]:
+    """The frequencies of the highest local maxima of the error against the surrogate."""
+    poles = np.concatenate([accurate_poles(model.A), surrogate.poles])
     sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
-    if not surrogate:
-        return list(np.geomspace(sizes.min(), sizes.max(), count + 2)[1:-1])
     low, high = sizes.min() / _BEYOND_THE_POLES, sizes.max() * _BEYOND_THE_POLES
     sharp = poles[poles.imag > _RESONANT * abs(poles.real)]
     grid = np.geomspace(low, high, int(_POINTS_PER_DECADE * np.log10(high / low)))
     grid = np.unique([*grid, *sharp.imag, *(sharp.imag - sharp.real), *(sharp.imag + sharp.real)])
     difference = surrogate.response(grid) - schur_response(model.A, model.B, model.C, 1j * grid)
     errors = np.linalg.norm(np.nan_to_num(difference), 2, axis=(1, 2))
-    maxima = 1 + np.flatnonzero((errors[1:-1] > errors[:-2]) & (errors[1:-1] >= errors[2:]))
+    before, after = np.append(np.inf, errors[:-1]), np.append(errors[1:], 0)
+    maxima = np.flatnonzero((errors > before) & (errors >= after))
     maxima = maxima[np.argsort(-errors[maxima], kind="stable")][:count]
     high_enough = errors[maxima] >= _HIGH_ENOUGH * errors.max()
     high_enough[:1] = True

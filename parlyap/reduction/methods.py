@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parlyap.dense.response import Modal
+from parlyap.dense import TINY
 from parlyap.dense.sylvester import with_conjugates
 from parlyap.notices import notify
 from parlyap.reduction import Miss, Reduction, Shortfall
@@ -18,28 +18,30 @@ from parlyap.reduction.balanced import (
 )
 from parlyap.reduction.gramians import Gramians
 from parlyap.reduction.irka import TOLERANCE, Interpolation, irka, mirror_images
-from parlyap.reduction.measurement import measured_errors
+from parlyap.reduction.measurement import measured_error
 from parlyap.reduction.projection import with_stability
 from parlyap.reduction.pseudo_optimal import (
     AdiData,
+    FinishedRun,
     Reference,
     chosen_steps,
     h2_rounding,
+    model_of_run,
     pseudo_optimal_model,
     repeated_on_system,
 )
 from parlyap.reduction.requested_shifts import ShiftRequest
 from parlyap.reduction.statics import Statics, statics
-from parlyap.reduction.surrogate import Band, Surrogate
+from parlyap.reduction.surrogate import Surrogate
 from parlyap.shifted.solver import Limits, ShiftedSolver
 from parlyap.solving.gramian import Settings
 from parlyap.solving.preparation import prepared
 from parlyap.solving.run import Run
+from parlyap.solving.stop import Stop
 from parlyap.systems.state_space import StateSpace
 
 _NORM_TOLERANCE = 1e-13  # pork's error is the root of a difference, and so has half these digits
 _ROUGH_TOLERANCE = 1e-6  # of Gramians that only show where to measure the error
-_REFUTING = 1.1  # ‖G(s)‖ √(2 Re s) ≤ ‖G‖ in H2, and the H2 error has about one safe digit
 
 
 @dataclass(frozen=True)
@@ -75,22 +77,27 @@ def reduced(system: StateSpace, method: str, request: Request, limits: Limits) -
 
 
 def pork_of_run(
-    system: StateSpace, data: AdiData, residual: float, request: Request, limits: Limits
+    system: StateSpace, run: FinishedRun, request: Request, limits: Limits
 ) -> Reduction:
-    """Collective. From the steps of an ADI run on the system. Only the check solves anything."""
-    reference = Reference(float(np.linalg.norm(data.CZ)), residual)
+    """Collective. From the steps of an ADI run on the system. Only the check solves anything.
 
-    def build() -> tuple[Reduction, Surrogate | None]:
-        if not (request.order or request.tol):
-            return pseudo_optimal_model(data, reference, None), None
-        steps = chosen_steps(data.small_model(), reference, None, request.order, request.tol)
-        small = data.observable_part()
-        surrogate = Surrogate([Band(Modal.of(small.A, small.B, small.C))])
-        return pseudo_optimal_model(steps, reference, request.tol), surrogate
+    It takes rough Gramians, which also show the part ‖C H B⊥‖ of the H2 norm that the run lacks.
+    """
+    with system.balanced() as (scaled, scales), probed(scaled, limits) as (solver, at_zero):
+        run.data.require_steps()
+        rough = _rough_gramians(scaled, solver, at_zero)
+        seen = float(np.sum(run.data.CZ**2))
+        unseen = float(np.sum(rough.factors[1].inner(scales.left * run.B_perp) ** 2))
+        share = np.inf if rough.stop else unseen / (seen + unseen + TINY)
+        reference = Reference((seen + unseen) ** 0.5, max(run.residual, share))
+        model = system.layout.redundantly(
+            model_of_run, run.data, reference, request.order, request.tol
+        )
+        return _measured(scaled, solver, at_zero, model, rough.surrogate())
 
-    model, surrogate = system.layout.redundantly(build)
-    with system.balanced() as (scaled, _), probed(scaled, limits) as (solver, at_zero):
-        return _measured(scaled, solver, at_zero, model, surrogate, request.tol)
+
+def _rough_gramians(system: StateSpace, solver: ShiftedSolver, at_zero: Statics) -> Gramians:
+    return Gramians(system, solver, at_zero, Settings(_ROUGH_TOLERANCE, may_go_dense=True))
 
 
 def _gramians(
@@ -114,17 +121,18 @@ def _irka(
         gramians = _gramians(system, solver, at_zero, request)
         converge_for(gramians, request.order, None)
         truncated = truncation(gramians, request.order)
+        surrogate = gramians.surrogate()
+        if gramians.stop is Stop.INTERRUPTED or (gramians.stop and gramians.rank < request.order):
+            return _measured(system, solver, at_zero, truncated.missing(gramians.stop), surrogate)
         note_lower_order(truncated, request.order)
-        start, surrogate = system.layout.redundantly(mirror_images, truncated), gramians.surrogate()
+        start = system.layout.redundantly(mirror_images, truncated)
         del gramians, truncated
     model, _ = irka(system, solver, at_zero.spectrum, start, True, request.tol or TOLERANCE)
     if len(model.A) < (asked := len(with_conjugates(start.shifts))):
         notify(f"the Krylov spaces have dimension {len(model.A)}, less than {asked}")
     model = replace(with_stability(system, model), factorizations=solver.factorizations)
-    if surrogate is None:
-        rough = Gramians(system, solver, at_zero, Settings(_ROUGH_TOLERANCE, may_go_dense=True))
-        surrogate = rough.surrogate() if rough.rank else None
-    return _measured(system, solver, at_zero, model, surrogate, None)
+    surrogate = surrogate or _rough_gramians(system, solver, at_zero).surrogate()
+    return _measured(system, solver, at_zero, model, surrogate)
 
 
 def _pork(
@@ -138,6 +146,9 @@ def _pork(
     gramians = Gramians(system, solver, at_zero, settings)
     norm, missing = gramians.h2_norm()
     small = truncation(gramians, gramians.rank)
+    if not (norm**2):
+        stopped = small.missing(gramians.stop or Miss.H2_UNKNOWN)
+        return _measured(system, solver, at_zero, stopped, gramians.surrogate())
     rounding = h2_rounding(system, small, gramians.hankel.values) / norm**2
     reference = Reference(norm, max(_NORM_TOLERANCE, missing, rounding))
     small, surrogate = replace(small, V=None, W=None), gramians.surrogate()
@@ -151,8 +162,9 @@ def _pork(
         notify(f"the order is {len(model.A)}, since a pair of shifts cannot be split")
     model = replace(model, V=adi.basis.local(), factorizations=solver.factorizations)
     if stop:
-        model = replace(_without_h2_error(model), shortfall=Shortfall(stop))
-    return _measured(system, solver, at_zero, model, surrogate, tol)
+        unknown = {"h2_norm": None, "h2_error": None, "h2_error_resolved": None}
+        model = replace(model, shortfall=Shortfall(stop), **unknown)
+    return _measured(system, solver, at_zero, model, surrogate)
 
 
 def _measured(
@@ -160,21 +172,9 @@ def _measured(
     solver: ShiftedSolver,
     at_zero: Statics,
     model: Reduction,
-    surrogate: Surrogate | None,
-    h2_tol: float | None,
+    surrogate: Surrogate,
 ) -> Reduction:
-    """With its measured error, and without an H2 error that this disproves."""
-    errors = measured_errors(system, solver, at_zero, model, surrogate)
-    model = replace(model, error_measured=max(errors.values()))
-    least_h2_error = max(error * np.sqrt(2 * s.real) for s, error in errors.items())
-    if model.h2_error is not None and least_h2_error > _REFUTING * model.h2_error:
-        model = _without_h2_error(model)
-        return model.missing(Miss.H2_UNKNOWN) if h2_tol else model
-    return model
-
-
-def _without_h2_error(model: Reduction) -> Reduction:
-    return replace(model, h2_norm=None, h2_error=None, h2_error_resolved=None)
+    return replace(model, error_measured=measured_error(system, solver, at_zero, model, surrogate))
 
 
 METHODS: dict[str, Callable[[StateSpace, ShiftedSolver, Statics, Request], Reduction]] = {

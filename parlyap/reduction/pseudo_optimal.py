@@ -16,7 +16,6 @@ from parlyap.dense.sylvester import (
     with_conjugates,
 )
 from parlyap.equations.adi import Adi
-from parlyap.equations.iteration import Iteration
 from parlyap.errors import InputError
 from parlyap.reduction import Miss, Reduction
 from parlyap.reduction.small_adi import SmallAdi, SmallStep
@@ -41,31 +40,39 @@ class AdiData:
     CZ: Array
 
     @staticmethod
-    def of(adi: Iteration) -> "AdiData":
+    def of(adi: Adi) -> "AdiData":
         """Collective."""
         Ct = adi.system.Ct
         CZ = np.zeros((0, len(adi.basis))) if Ct is None else adi.basis.inner(Ct).T
         return AdiData([s.shift for s in adi.steps], [s.mix for s in adi.steps], CZ)
 
-    def sylvester(self) -> tuple[Array, Array]:
+    def require_steps(self) -> None:
         if not self.shifts:
             raise InputError("ADI took no step, because B is zero or the tolerance is 1 or more")
+
+    def sylvester(self) -> tuple[Array, Array]:
+        self.require_steps()
         return sylvester_data(self.shifts, self.directions)
 
     def model(self) -> Reduction:
         S, L = self.sylvester()
         return Reduction(-S.T, -L.T, self.CZ, shifts=with_conjugates(self.shifts))
 
-    def small_model(self) -> Reduction:
-        """The model, truncated if a long run has made it far larger than need be."""
-        return self.model() if self.CZ.shape[1] <= _SMALL_ENOUGH else self.observable_part()
-
     def observable_part(self) -> Reduction:
-        """Its poles are near the system's, where those of the whole model mirror the shifts."""
+        """The model, truncated where a long run has made it far larger than need be."""
         model = self.model()
+        if len(model.A) <= _SMALL_ENOUGH:
+            return model
         squares, U = np.linalg.eigh(solve_lyapunov(model.A.T, np.eye(len(model.A)), model.C.T))
         U = U[:, squares >= EPS * squares[-1]]  # the other Gramian is I
         return Reduction(U.T @ model.A @ U, U.T @ model.B, model.C @ U)
+
+
+@dataclass(frozen=True)
+class FinishedRun:
+    data: AdiData
+    B_perp: Array
+    residual: float
 
 
 @dataclass(frozen=True)
@@ -92,6 +99,15 @@ def pseudo_optimal_model(data: AdiData, reference: Reference, tol: float | None)
     if tol is not None and error > tol * norm:
         return model.missing(Miss.H2_NEEDS_ORDER if resolved else Miss.H2_UNRESOLVED, error / norm)
     return model
+
+
+def model_of_run(
+    data: AdiData, reference: Reference, order: int | None, tol: float | None
+) -> Reduction:
+    """Of all the steps, or of fewer and better ones that meet the order or the tolerance."""
+    if order or tol:
+        data = chosen_steps(data.observable_part(), reference, None, order, tol)
+    return pseudo_optimal_model(data, reference, tol)
 
 
 def h2_rounding(system: StateSpace, balanced: Reduction, hsv: Array) -> float:

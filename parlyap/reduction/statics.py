@@ -13,13 +13,11 @@ from parlyap.parallel.clock import phase
 from parlyap.shifted.accurate import defect
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import ShiftedSolver
-from parlyap.shifts.spectrum import Spectrum
+from parlyap.shifts.spectrum import Spectrum, smallest_by_inverse_iteration
 from parlyap.solving.eigenvalue import is_singular
 from parlyap.solving.stability import Stability
 from parlyap.systems.state_space import StateSpace
 
-_INVERSE_ITERATIONS = 3
-_MARGIN = 1.2  # so few of them overestimate the smallest eigenvalue by up to this
 _MAYBE_SINGULAR = 1e-12  # of the largest eigenvalue; also the point that then stands in for 0
 
 
@@ -36,7 +34,7 @@ class Statics:
     rounding: float
     """By how much rounding the entries of A can change that."""
     spectrum: Spectrum
-    """With its true lower end."""
+    """With a lower end from inverse iteration."""
 
 
 def statics(system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> Statics:
@@ -58,18 +56,12 @@ def statics(system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> St
 def _at(point: float, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> Statics:
     A, E, B, Ct, layout = system.A, system.E, system.B, system.outputs("a reduction"), system.layout
     shift, flipped = complex(point), A.transposed
-    # Inverse iteration rides along in the last column.
-    z = layout.random(1, seed=8)
-    X, Y = solver.solve([shift], [(np.hstack([B, E @ z]), flipped), (Ct, not flipped)])
-    X, z = X[:, :-1], X[:, -1:]
-    for _ in range(_INVERSE_ITERATIONS - 1):
-        z = z / (layout.norm(z) or 1)
-        [z] = solver.solve([shift], [(E @ z, flipped)])
+    X, Y = solver.solve([shift], [(B, flipped), (Ct, not flipped)])
     # Yᵀ times the defect does for the gain what a step of refinement would.
     gain = -layout.inner(Ct, X) - layout.inner(Y, defect(A, E, shift, B, X))
     x, y = (np.linalg.norm(M, axis=1, keepdims=True) for M in (X, Y))
     rounding = EPS * layout.inner(y, A.magnitudes_times(x)).item()
-    growth = _MARGIN * layout.norm(z)
-    if not np.isfinite(growth + rounding):
+    low = smallest_by_inverse_iteration(system, solver, shift)
+    if not (low > 0 and np.isfinite(rounding)):
         raise SingularShift(shift)
-    return Statics(point, X, Y, gain, rounding, spectrum.down_to(1 / growth))
+    return Statics(point, X, Y, gain, rounding, spectrum.with_low(low))

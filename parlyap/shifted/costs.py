@@ -42,7 +42,10 @@ class Workload:
 
 
 def pair_size(cholesky: bool) -> int:
-    """Time and memory of factorising a conjugate pair, in real shifts. A pair always takes LU."""
+    """Time and memory of factorising a conjugate pair, in real shifts.
+
+    A pair always takes LU, which is twice Cholesky. A real system of order 2n is four of order n.
+    """
     return (2 if cholesky else 1) * (1 if COMPLEX_BUILD else 4)
 
 
@@ -57,11 +60,11 @@ class Costs:
 
     @staticmethod
     def predict(
-        work: Workload, entries: int, estimates: Estimates, cholesky: bool, ranks: int
+        work: Workload, matrix_entries: int, estimates: Estimates, cholesky: bool, ranks: int
     ) -> "Costs":
-        """For a matrix with so many entries, and a group of so many ranks."""
+        """For a group of so many ranks. ``estimates.entries`` counts those of the factor."""
         factor = _FLOP * estimates.flops + _FACTOR_ENTRY * estimates.entries
-        factor += _FACTOR_FRONT * estimates.fronts + _MATRIX_ENTRY * entries
+        factor += _FACTOR_FRONT * estimates.fronts + _MATRIX_ENTRY * matrix_entries
         passes = 2 if cholesky else 1  # Cholesky stores one triangle and reads it twice
         solve = passes * estimates.entries * (_STREAM + _APPLY * work.width)
         solve += _SOLVE_FRONT * estimates.fronts + _SIDE_ENTRY * work.layout.n * work.width
@@ -72,9 +75,9 @@ class Costs:
     def with_steps_dearer(self, factor: float) -> "Costs":
         return replace(self, solve=factor * self.solve, pair_solve=factor * self.pair_solve)
 
-    def after(self, steps: int, layout: Layout, inputs: int, groups: int) -> "Costs":
-        """In a long run each further column also makes the final compression dearer."""
-        columns = min(2 * steps * inputs, layout.n)  # the run is taken to be half done
+    def with_compression(self, shifts: int, layout: Layout, inputs: int, groups: int) -> "Costs":
+        """After so many shifts: each step then also bears its columns' share of the compression."""
+        columns = min(2 * shifts * inputs, layout.n)  # the run is taken to be half done
         per_column = columns * (layout.n / layout.ranks + _SVD_MULTIPLICATIONS * columns)
         extra = groups * inputs * per_column / _MULTIPLICATIONS_PER_SECOND
         return replace(self, solve=self.solve + extra, pair_solve=self.pair_solve + 2 * extra)

@@ -15,9 +15,10 @@ from parlyap.shifts import Progress, Schedule
 from parlyap.shifts.spectrum import Spectrum
 
 _REPEATS = (1, 2, 4, 8, 16)
-# Finding the Ritz values costs a few steps. So a batch has at least so many sweeps, and in a long
-# run this share of the shifts so far, up to the number after which the Ritz values are stale.
-_LEAST_SWEEPS, _BATCH_SHARE, _LONGEST_BATCH = 4, 1 / 3, 24
+# Finding the Ritz values costs a few steps, so they are found once for a batch of shifts.
+_LEAST_SWEEPS = 4  # in a batch
+_BATCH_SHARE = 1 / 3  # of the shifts so far; a long run can afford longer batches
+_LONGEST_BATCH = 24  # after so many shifts the Ritz values are stale
 _KEPT_PER_GROUP = 8  # older factorisations are seldom chosen again
 _MAX_MODES = 200  # the heaviest; choosing takes time quadratic in their number
 _STALLED = 0.8  # a batch has left more than this share of the residual
@@ -43,11 +44,13 @@ def adaptive(
     while True:
         stalled = previous_residual is not None and progress.residual > _STALLED * previous_residual
         solver.keep_only(list(solver.held)[-_KEPT_PER_GROUP * groups :])
-        steps = len(progress.shifts)
-        length = max(_LEAST_SWEEPS * groups, min(int(_BATCH_SHARE * steps), longest_batch))
-        costs = solver.costs.after(steps, system.layout, system.m, groups)
-        arguments = progress.modes(), progress.target, dict(solver.held), costs, groups
-        batch = system.layout.redundantly(_batch, *arguments, length, stalled)
+        taken = len(progress.shifts)
+        length = max(_LEAST_SWEEPS * groups, min(int(_BATCH_SHARE * taken), longest_batch))
+        costs = solver.costs.with_compression(taken, system.layout, system.m, groups)
+        modes, held = progress.modes(), dict(solver.held)
+        batch = system.layout.redundantly(
+            _batch, modes, progress.target, held, costs, groups, length, stalled
+        )
         if previous_residual is None:  # new shifts take over the memory of the opening ones
             solver.keep_only(batch)
         previous_residual = progress.residual
@@ -67,7 +70,8 @@ def _batch(
     modes = _heaviest(modes, stalled)
     if not modes.values.size:
         return []
-    allowed = min(target, modes.weights.max()) / _MODES_THAT_ADD_UP or TINY
+    # Even if no single mode is above the target, the heaviest must fall.
+    allowed = max(min(target, modes.weights.max()) / _MODES_THAT_ADD_UP, TINY)
     needed = np.log(np.maximum(modes.weights / allowed, 1))
     shifts = np.array([*held, *_candidates(modes.values[needed > 0], modes.errors[needed > 0])])
     group_of = np.full(len(shifts), -1)  # −1 until it is factorised

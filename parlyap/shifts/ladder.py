@@ -25,27 +25,28 @@ _REAL_ENOUGH = 4  # of |Im λ / Re λ|; beyond it a real shift hardly damps
 # The ladder ends when no mode lacks more than this share of the digits, with and without stages
 # to come. Adaptive shifts finish that more cheaply, on the factorisations at hand.
 _LAST_SHARE_PLANNED, _LAST_SHARE = 0.1, 0.2
-_FORGIVEN = 1.0  # of the logarithm, above the last stage: small shifts would take long over it
+# Modes above the smallest shift so far may stay a factor e above the target, since smaller shifts
+# would take many steps over that.
+_FORGIVEN = 1.0
 _BULK = 0.8  # of the largest need; the next shifts reach at least the modes that need this much
 _UPPER_ENDS = 4  # that are tried for them
-_NARROWEST = 1.5  # of an interval's ends
+_LEAST_WIDTH = 1.5  # of an interval's high / low
 
 
 def ladder(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Schedule:
     """Collective. Ends when a real spectrum would have converged."""
-    later: list[complex] = []
+    planned: list[complex] = []
     while True:
         if progress.shifts and spectrum.low > spectrum.high / _WIDEST_SPECTRUM:
             lowest = _lowest(progress.modes(), progress.target) / _RITZ_MARGIN
-            if lowest < spectrum.low / (_WORTH_REPLANNING if later else _WORTH_ANOTHER_STAGE):
-                spectrum = spectrum.down_to(max(lowest, spectrum.low / _LARGEST_DROP))
-        state = progress.shifts, progress.residual, progress.target
+            if lowest < spectrum.low / (_WORTH_REPLANNING if planned else _WORTH_ANOTHER_STAGE):
+                spectrum = spectrum.with_low(max(lowest, spectrum.low / _LARGEST_DROP))
         cycle = progress.system.layout.redundantly(
-            _remaining_cycle, spectrum, later, *state, solver.costs, solver.groups
+            _remaining_cycle, spectrum, planned, progress, solver.costs, solver.groups
         )
         if cycle is None:
             return
-        stage, later = cycle.shifts[: solver.groups], cycle.shifts[solver.groups :]
+        stage, planned = cycle.shifts[: solver.groups], cycle.shifts[solver.groups :]
         solver.keep_only(stage)
         yield stage * min(cycle.repeats, _MAX_REPEATS)
 
@@ -60,15 +61,14 @@ def _lowest(modes: Modes, target: float) -> float:
 def _remaining_cycle(
     spectrum: Spectrum,
     planned: list[complex],
-    used: list[complex],
-    residual: float,
-    target: float,
+    progress: Progress,
     costs: Costs,
     groups: int,
 ) -> Cycle | None:
     """The planned shifts or new ones, whichever finish sooner; None if little is left to do."""
-    low = spectrum.low
+    low, used, residual, target = spectrum.low, progress.shifts, progress.residual, progress.target
     grid = spectrum_grid(low, spectrum.high)
+    # No mode holds more than the damping so far has left of it, nor more than the whole residual.
     log_residual = np.minimum(-damping(-grid, np.array(used)).sum(axis=0), np.log(residual))
     needed = log_residual - np.log(target)
     needed[grid > min(map(abs, used), default=np.inf)] -= _FORGIVEN
@@ -76,9 +76,9 @@ def _remaining_cycle(
         return None
     upper_ends = np.array([grid[needed > 0].max()])
     if used:  # the last stage has done part of the work above some point
-        bulk = max(grid[needed > _BULK * needed.max()].max(), _NARROWEST * low)
+        bulk = max(grid[needed > _BULK * needed.max()].max(), _LEAST_WIDTH * low)
         upper_ends = np.geomspace(bulk, upper_ends[0], _UPPER_ENDS)
     options = [planned] if planned else []
     for end in upper_ends:
-        options += candidates(low, max(end, _NARROWEST * low), groups)
+        options += candidates(low, max(end, _LEAST_WIDTH * low), groups)
     return fastest(options, grid, needed, costs, groups)

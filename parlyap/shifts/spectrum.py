@@ -12,6 +12,8 @@ from parlyap.systems.state_space import StateSpace
 
 _ARNOLDI_STEPS = 8
 _ARNOLDI_MARGIN = 1.1  # so few steps end up to a tenth short of the largest eigenvalue
+_INVERSE_ITERATIONS = 4
+_INVERSE_MARGIN = 1.2  # so few of them overestimate the smallest eigenvalue by up to this
 _LEAST_WIDTH = 4  # of high / low; Wachspress's formulas need an interval
 _CREDIBLE_WIDTH = 1e12  # an inexact solve cannot have seen a wider spectrum
 _DEFAULT_WIDTH = 1e3  # the first steps will show more
@@ -36,7 +38,7 @@ class Spectrum:
         """The best single shift."""
         return complex(np.sqrt(self.low * self.high))
 
-    def down_to(self, low: float) -> "Spectrum":
+    def with_low(self, low: float) -> "Spectrum":
         return Spectrum(min(low, self.high / _LEAST_WIDTH), self.high)
 
 
@@ -48,7 +50,7 @@ def estimated_spectrum(system: StateSpace, solver: ShiftedSolver) -> Spectrum:
     with phase("spectrum"):
         low = _smallest_magnitude(system, steps, solver.definite)
     default = Spectrum(high / _DEFAULT_WIDTH, high)
-    return default.down_to(low) if high / _CREDIBLE_WIDTH < low < np.inf else default
+    return default.with_low(low) if high / _CREDIBLE_WIDTH < low < np.inf else default
 
 
 def outer_ritz_values(system: StateSpace, steps: int) -> Array:
@@ -71,8 +73,26 @@ def inner_ritz_values(system: StateSpace, solver: ShiftedSolver, steps: int) -> 
     return 1 / inverse[inverse != 0]
 
 
+def smallest_by_inverse_iteration(
+    system: StateSpace, solver: ShiftedSolver, shift: complex
+) -> float:
+    """Collective. About min |λ − shift|, or 0 if the iteration overflows."""
+    z, growths = system.layout.random(1, seed=8), []
+    for _ in range(_INVERSE_ITERATIONS):
+        [z] = solver.solve([shift], [(system.E @ z, system.A.transposed)])
+        growths.append(system.layout.norm(z))
+        if not 0 < growths[-1] < np.inf:
+            return 0.0 if growths[-1] else np.inf
+        z /= growths[-1]
+    # Two steps are taken together, since an oscillation passes from one kind of state to another.
+    return 1 / (_INVERSE_MARGIN * (growths[-1] * growths[-2]) ** 0.5)
+
+
 def _smallest_magnitude(system: StateSpace, steps: int, definite: bool) -> float:
-    """A rough min |λ|, mostly too large, from one inexact inverse iteration."""
+    """A rough min |λ|, mostly too large, from one inexact inverse iteration.
+
+    It starts from a vector of ones, which on a mesh is close to the slowest mode.
+    """
     A, E, layout = system.A, system.E, system.layout
     krylov = JacobiKrylov(A, definite)
     b = E @ np.ones((layout.n_local, 1))
@@ -82,6 +102,7 @@ def _smallest_magnitude(system: StateSpace, steps: int, definite: bool) -> float
         if not definite:
             before, after = layout.column_norms(np.hstack([b, E @ x]) * system.scales.left)
             return float(before / after)
+        # energy / mass is x's Rayleigh quotient. The angle is in the inner product of E.
         energy, mass, overlap = layout.inner(x, np.hstack([A @ x, E @ x, b]))[0]
         sine_squared = abs(1 - overlap * overlap / mass / layout.sum(b.sum(axis=0))[0])
         bias = 1 if krylov.converged else np.clip(_CG_BIAS / sine_squared, *_CG_BIAS_RANGE)

@@ -1,4 +1,4 @@
-"""The strategies that ``--shifts`` names, as schedules."""
+"""The strategies of ``--shifts``. ``reduction/requested_shifts.py`` picks one, and adds IRKA."""
 
 from itertools import chain
 
@@ -41,11 +41,12 @@ def schedule(
             f"{spectrum.high:.2g}, about {cycle.steps} steps, revised as the run goes; "
             f"{solver.describe()}"
         )
-        later = adaptive(progress, solver, spectrum)
+        aimed = adaptive(progress, solver, spectrum)
         if in_stages:
-            return chain(ladder(progress, solver, spectrum), later)
-        return later if progress.shifts else chain([cycle.shifts], later)
-    if isinstance(shifts, str):
+            return chain(ladder(progress, solver, spectrum), aimed)
+        # Otherwise one pass of the cycle opens the run, unless it was resumed.
+        return aimed if progress.shifts else chain([cycle.shifts], aimed)
+    if isinstance(shifts, str):  # projection
         logger.info(f"plan: projection shifts, each used once; {solver.describe()}")
         return _projection(progress, solver, spectrum)
     count = counted(len(with_conjugates(shifts)), "shift")
@@ -65,7 +66,7 @@ def wachspress(
 ) -> list[complex]:
     """Collective. Optimal shifts for the interval that holds the eigenvalues' magnitudes."""
     low = float(abs(inner_ritz_values(system, solver, _WACHSPRESS_ARNOLDI_STEPS)).min())
-    return planned_cycle(system, solver, spectrum.down_to(low), target).shifts
+    return planned_cycle(system, solver, spectrum.with_low(low), target).shifts
 
 
 def penzl(

@@ -14,20 +14,22 @@ from parlyap.equations.residual import normwise_floor
 from parlyap.parallel.columns import Columns
 from parlyap.systems.state_space import StateSpace
 
-_SKETCH_FACTOR, _SKETCH_EXTRA = 2, 64  # rows for each column, and more: norms keep within 3.5
+_SKETCH_FACTOR = 2  # rows for each column; Ω then changes no norm by more than 1 / (1 − √½) ≈ 3.5
+_SKETCH_EXTRA = 64  # rows, which make that likely for few columns too
 _PROBES = 10  # random vectors; they give a Frobenius norm to about a third
 _NEAR_FLOOR = 3  # times the rounding floor; with a lower tolerance, heavy columns are not mixed
 _HEAVY = 0.05  # of the largest norm; mixing lighter columns adds a 400th of the floor
-# The Gram matrix replaces the SVD for more columns than this, if the tolerance is so many times
-# the rounding floor, and if the budget for P is so many times ε.
-_MANY_COLUMNS, _FAR_FROM_FLOOR, _COARSE = 400, 30, 100
+# The Gram matrix replaces the SVD where that would take long, and where its errors cannot show.
+_MANY_COLUMNS = 400
+_FAR_FROM_FLOOR = 30  # of the tolerance over the rounding floor
+_COARSE = 100  # of the budget for P over ε
 
 
 class Compression:
     """Finds V once, and then compresses to any budgets.
 
     V comes from a sketch Ω Z with few rows: far cheaper than a QR factorisation, and unlike Zᵀ Z it
-    resolves singular values below 1e-8. V is orthogonal in any case, so Ω cannot spoil Z Zᵀ.
+    resolves singular values below 1e-8. A poor Ω only makes the order of the directions worse.
     """
 
     def __init__(self, system: StateSpace, Z: Columns, tol: float, gramian_budget: float) -> None:
@@ -38,12 +40,12 @@ class Compression:
         floor = normwise_floor(system, Z)
         is_coarse = tol > _FAR_FROM_FLOOR * floor and gramian_budget > _COARSE * EPS
         if tol < _NEAR_FLOOR * floor and len(Z) <= system.n:
-            directions = _heavy_columns_unmixed
+            find_V = _heavy_columns_unmixed
         elif is_coarse and min(small.shape) > _MANY_COLUMNS:
-            directions = _from_gram_matrix
+            find_V = _from_gram_matrix
         else:
-            directions = _singular_vectors
-        self._norms, self._V = layout.redundantly(directions, small)
+            find_V = _singular_vectors
+        self._norms, self._V = layout.redundantly(find_V, small)
         self._losses = self._estimate_losses()
 
     def __call__(self, residual_budget: float, gramian_budget: float) -> Columns:
@@ -89,12 +91,15 @@ def _heavy_columns_unmixed(small: Array) -> tuple[Array, Array]:
     count = min(int(np.count_nonzero(norms > _HEAVY * norms.max())), len(norms) - 1)
     heavy, light = order[:count], order[count:]
     values, V = _singular_vectors(small[:, light])
-    V = sla.block_diag(np.eye(len(heavy)), V)[np.argsort(order)]
+    V = sla.block_diag(np.eye(len(heavy)), V)[np.argsort(order)]  # rows as in Z
     return np.append(norms[heavy], values), V
 
 
 def _from_gram_matrix(small: Array) -> tuple[Array, Array]:
-    """Several times as fast as the SVD, but blind below ε of the largest square."""
+    """Several times as fast as the SVD, but blind below ε of the largest square.
+
+    What it cannot see is dropped whatever the budgets. The final check would notice.
+    """
     wide = len(small) < small.shape[1]
     squares, vectors = np.linalg.eigh(small @ small.T if wide else small.T @ small)
     keep = np.flatnonzero(squares > EPS * squares[-1])[::-1]

@@ -21,7 +21,10 @@ _HARMLESS = 1.5  # a residual that misses the tolerance anyway may grow by this 
 def delivered(
     system: StateSpace, Z: Columns, own_residual: float, tol: float, compress: bool
 ) -> tuple[Columns, float]:
-    """Collective. A factor of at most n columns, and its residual."""
+    """Collective. A factor of at most n columns, and its residual.
+
+    If the compressed Z fails the check, a more cautious compression is tried, and then none.
+    """
 
     def checked(Z: Columns) -> tuple[Columns, float]:
         with phase("check"):
@@ -34,14 +37,15 @@ def delivered(
     with phase("compression"):
         compressed = Compression(system, Z, max(tol, own_residual), gramian_budget)
         thin, residual = checked(compressed(residual_budget, gramian_budget))
-        if residual <= tol or tol < own_residual >= residual / _HARMLESS:
+        missed_anyway = own_residual > tol
+        if residual <= tol or (missed_anyway and residual <= _HARMLESS * own_residual):
             return thin, residual
-        whole, least = checked(_at_most_square(Z))
-        allowed = tol if least <= tol else _HARMLESS * least
+        whole, uncompressed = checked(_at_most_square(Z))
+        allowed = tol if uncompressed <= tol else _HARMLESS * uncompressed
         if residual > allowed:
             cautious = compressed(residual_budget / _CAUTION, gramian_budget / _CAUTION)
             thin, residual = checked(cautious)
-    return (thin, residual) if residual <= allowed else (whole, least)
+    return (thin, residual) if residual <= allowed else (whole, uncompressed)
 
 
 def _at_most_square(Z: Columns) -> Columns:

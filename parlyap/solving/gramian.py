@@ -1,10 +1,10 @@
 """From an iteration to a factor whose residual has been checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from parlyap.equations.iteration import Iteration
-from parlyap.equations.residual import rowwise_floor, normwise_floor
+from parlyap.equations.residual import normwise_floor, rowwise_floor
 from parlyap.notices import notify
 from parlyap.parallel.columns import Columns
 from parlyap.shifted.solver import ShiftedSolver
@@ -15,12 +15,12 @@ from parlyap.solving.dense_gramian import DENSE_NOTICE, dense_factor, dense_pays
 from parlyap.solving.run import Run
 from parlyap.solving.stop import Stop
 
-# Of the tolerance, for the iteration's own residual. The rest is for compression and rounding, or
-# keeps the check's estimate clear of the range in which the exact norm is needed.
-_SHARE_IF_COMPRESSED, _SHARE = 0.5, 0.84
+# The iteration's own residual gets a share of the tolerance, and compression the rest.
+_SHARE_IF_COMPRESSED = 0.5
+_SHARE = 0.84  # just below the 0.9 from which the check needs the exact norm, and so a TSQR
 _SMALLEST_TARGET = 1e-17  # the recurrence could go on, but no factor has a smaller residual
 _ATTEMPTS, _TIGHTENING = 3, 10  # if the check fails narrowly, the run goes so much further
-_NEAR_FLOOR = 30  # times the floor of one rounding, since solves and compression add several
+_ROUNDINGS = 30  # times the floor of one rounding, since solves and compression add several
 
 
 @dataclass(frozen=True)
@@ -59,21 +59,25 @@ def gramian(
     run = Run(solver, spectrum, [iteration], settings.target, settings.max_steps, settings.watch)
     shifts = schedule(settings.shifts, run, solver, spectrum, not iteration.is_projection)
     dense, may_go_dense = None, settings.may_go_dense
-    for _ in range(_ATTEMPTS):
-        for _ in run.sweeps(shifts):
+    found: Gramian | None = None
+    for _attempt in range(_ATTEMPTS):
+        for _sweep in run.sweeps(shifts):
             if may_go_dense and run.steps != settings.max_steps and dense_pays(run):
                 dense, may_go_dense = _dense(run, settings), False
                 if dense and not dense.stop:
                     notify(DENSE_NOTICE)
                     return dense
         if run.stop is Stop.INTERRUPTED:  # time is short, so nothing is compressed or checked
-            return Gramian(iteration.factor(), iteration.residual, iteration.name, run.stop)
-        solver.release(only_if_tight=settings.shifts != "auto")  # for compression's copy of Z
+            unchecked = Gramian(iteration.factor(), iteration.residual, iteration.name, run.stop)
+            return replace(found or unchecked, stop=run.stop)
+        # Compression needs memory. A list of shifts would recur in a further attempt, so it stays.
+        solver.release(only_if_tight=settings.shifts != "auto")
         found = _judged(run, iteration.factor(), iteration.residual, iteration.name, settings)
-        # What the iteration does not see of the residual will not go away.
-        if not found.stop or run.stop or found.residual - 2 * run.residual > settings.tol:
+        from_errors = found.residual - run.residual / _SHARE_IF_COMPRESSED  # no step lowers this
+        if not found.stop or run.stop or from_errors > settings.tol:
             break
         run.target = run.residual / _TIGHTENING
+    assert found is not None
     if found.stop and not run.stop:
         run.stability.check(run.modes(), 1)
     if may_go_dense and found.stop and dense_pays(run):
@@ -96,5 +100,5 @@ def _judged(run: Run, Z: Columns, own_residual: float, method: str, settings: Se
     if method != "dense" and run.stop not in (None, Stop.INACCURATE):
         return Gramian(Z, residual, method, run.stop)
     floor = normwise_floor if run.iterations[0].is_projection else rowwise_floor
-    at_floor = residual <= _NEAR_FLOOR * floor(run.system, Z)
+    at_floor = residual <= _ROUNDINGS * floor(run.system, Z)
     return Gramian(Z, residual, method, Stop.ROUNDING if at_floor else Stop.INACCURATE)

@@ -106,7 +106,7 @@ class Run:
                 pass
 
     def steps_to_target(self) -> float:
-        """How many more it takes, at the rate of the run's second half."""
+        """Collective. How many more it takes, at the rate of the run's second half."""
         slowest = max(self.iterations, key=lambda iteration: iteration.residual)
         history = np.log([step.residual + TINY for step in slowest.steps])
         half = len(history) // 2
@@ -125,7 +125,9 @@ class Run:
                     sweep_together(self._solver, self.iterations, sweep[:fitting], own_target)
                 except SingularShift as failure:
                     raise self.stability.refusal_at(failure.shift) from None
-                if self._watch and self._watch(self) and self.residual > target:
+                # A run that is at its target may as well be checked, unless more is to come.
+                is_last = self.residual <= own_target
+                if self._watch and self._watch(self) and not is_last:
                     self.stop = Stop.INTERRUPTED
                     return
                 yield

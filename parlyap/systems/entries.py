@@ -35,13 +35,15 @@ def required(name: str, source: Source | None, least: str = "A and B") -> Source
     return source
 
 
-def needs_transposing(name: str, source: Source, n: int, axis: int, notices: Notices) -> bool:
+def needs_transposing(
+    name: str, source: Source, n: int, axis: int, notices: Notices, square: str = "A"
+) -> bool:
     """Whether the n states run along the other axis than they should."""
     if source.shape[axis] == n:
         return False
     if source.shape[1 - axis] != n:
         raise InputError(
-            f"{name} is {shape_text(source)}, but the model is {n}×{n}: {name} must have {n} "
+            f"{name} is {shape_text(source)}, but {square} is {n}×{n}: {name} must have {n} "
             f"{('rows', 'columns')[axis]}"
         )
     if not source.is_vector:

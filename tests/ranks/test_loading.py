@@ -174,7 +174,8 @@ def test_a_result_opens_with_h5py_alone(folder, monkeypatch):
 
 
 def test_every_published_model_loads(models):
-    for path in sorted([*models.glob("rail/*[0-9].mat"), *models.glob("s*/*.mat")]):
+    patterns = ("rail/*[0-9].mat", "slicot/*.mat", "singular/[Mb]*.mat")
+    for path in sorted(path for pattern in patterns for path in models.glob(pattern)):
         found, system = scipy.io.loadmat(path), parlyap.load(path)
         expected = found["B"] if "B" in found else found["b"]
         assert np.array_equal(system.layout.gather(system.B), truth.dense(expected))

@@ -6,11 +6,11 @@ import scipy.io
 import scipy.linalg as sla
 import scipy.sparse as sp
 import truth
-from support import once, refused
+from support import WORLD, once, refused
 
 import parlyap
 from parlyap import analysis
-from parlyap.reduction import balanced
+from parlyap.reduction import balanced, gramians
 
 
 def gains(G):
@@ -101,12 +101,50 @@ def test_the_measured_error_is_the_true_one(models, method):
 def test_a_model_that_fails_its_check_is_not_converged(monkeypatch):
     """Without the work on slow modes, the Gramians have a small residual and a false bound."""
     monkeypatch.setattr(balanced, "converge_for", lambda *_: None)
+    monkeypatch.setattr(gramians.Gramians, "_touch_every_decade", lambda _: None)
     tau, system = foster(2600, -9, 7, True)
     with refused("measured error .* is above", parlyap.ConvergenceError) as caught:
         parlyap.reduce(system, tol=1e-6, shifts=np.geomspace(1e9, 1e-3, 30))
     rom = caught.value.result
     assert not rom.converged and rom.error_bound == np.inf
     assert rom.error_measured == pytest.approx(foster_error(tau, rom), rel=0.05)
+
+
+def beside_heat(oscillator, b, c, n=2600):
+    A = sp.block_diag([sp.diags([1.0, -2.1, 1.0], [-1, 0, 1], (n, n)), oscillator], "csr")
+    B, C = np.eye(n + 2, 1), np.eye(1, n + 2)
+    B[n], C[0, n] = b, c
+    return truth.Model(A, B, C)
+
+
+def test_pork_from_a_result_notices_a_weak_input_that_the_output_magnifies():
+    system = parlyap.System(*beside_heat([[-1e-3, 3], [-3, -1e-3]], 1e-6, 1e6))
+    result = parlyap.solve(system, method="adi")
+    with refused("cannot tell the H2 error", parlyap.ConvergenceError) as caught:
+        parlyap.reduce(result, "pork", tol=1e-3)
+    assert caught.value.result.error_measured == pytest.approx(500, rel=0.01)
+
+
+@pytest.mark.parametrize("shifts", ["auto", "projection", [0.2, 1, 3]])
+def test_a_slow_resonance_without_static_gain(shifts):
+    model = beside_heat([[-2e-10, 1e-8], [-1e-8, 0]], 1e-8, 1e-8)
+    try:
+        rom = parlyap.reduce(parlyap.System(*model), tol=1e-8, shifts=shifts)
+    except parlyap.ConvergenceError as failure:
+        rom = failure.result
+        assert shifts != "auto"
+    assert abs(truth.transfer(model, 1e-8j) - rom.frequency_response([1e-8])) <= rom.error_bound
+
+
+@pytest.mark.parametrize("method", ["bt", "pork", "irka"])
+@pytest.mark.parametrize("n", [30, 300, 3000])
+def test_a_stopped_reduction_says_so_and_nothing_else(method, n):
+    model = thermal_chain(n, 0, 0)._replace(C=np.eye(1, n, n - 1))
+    stop = (lambda *_: np.True_) if WORLD.rank == 0 else None
+    with refused("was stopped", parlyap.ConvergenceError) as caught:
+        parlyap.reduce(parlyap.System(*model), method, 6, monitor=stop)
+    assert not any("numerical rank" in notice for notice in caught.value.result.notices)
+    assert caught.value.result.error_measured == pytest.approx(1, rel=0.1)
 
 
 def decay_chain(seed):
