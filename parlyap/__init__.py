@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from parlyap.api.solve import solve
     from parlyap.io.load import load
     from parlyap.systems.first_order import System
+    from parlyap.systems.second_order import SecondOrderSystem
 
 __all__ = [
     "ConvergenceError",
     "InputError",
     "ReducedModel",
     "Result",
+    "SecondOrderSystem",
     "System",
     "load",
     "reduce",
@@ -29,6 +31,7 @@ __all__ = [
 _HOMES = {
     "ReducedModel": "api.reduced_model",
     "Result": "api.result",
+    "SecondOrderSystem": "systems.second_order",
     "System": "systems.first_order",
     "load": "io.load",
     "reduce": "api.reduce",

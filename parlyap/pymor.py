@@ -8,7 +8,6 @@ from pymor.algorithms.to_matrix import to_matrix
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
 
 from parlyap.api.gathered import gathered_factor
-from parlyap.errors import InputError
 from parlyap.event_loop import parked_ranks
 
 __all__ = ["LyapunovSolver"]
@@ -26,18 +25,17 @@ class LyapunovSolver(LyapunovSolverLR):
         self.tol, self.comm, self.options = tol, comm, options
 
     def _solve(self, equation: Any) -> Any:
-        if not equation.cont_time:
-            raise InputError("parlyap solves continuous-time equations only: use pyMOR's solver")
+        dt = None if equation.cont_time else 1.0
         A = to_matrix(equation.A, format="csr")
         E = None if equation.E is None else to_matrix(equation.E, format="csr")
         if equation.trans:
             A, E = A.T, None if E is None else E.T
         B, options = equation.B.to_numpy(), dict(self.options or {})
         if mpi := parked_ranks():
-            Z = mpi.call(gathered_factor, A, B, E, None, self.tol, options)
+            Z = mpi.call(gathered_factor, A, B, E, dt, None, self.tol, options)
             _release_at_exit(mpi)
         else:
-            Z = gathered_factor(A, B, E, self.comm, self.tol, options)
+            Z = gathered_factor(A, B, E, dt, self.comm, self.tol, options)
         return equation.A.source.from_numpy(Z)
 
 

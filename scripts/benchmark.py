@@ -22,7 +22,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from benchmark_truth import residual
+from benchmark_truth import residual, rewrite_in_first_order_form
 
 Record = dict[str, Any]
 # The words for `parlyap generate`, a file for `parlyap convert`, or a function that writes a file.
@@ -50,6 +50,12 @@ class Problem:
     """What --baseline runs: the same, another model or command, or nothing if it cannot."""
 
 
+def first_order_cantilever(path: Path) -> None:
+    command = [sys.executable, "-m", "parlyap", "generate", "cantilever", "-o", path]
+    subprocess.run(list(map(str, command)), cwd=ROOT, check=True, capture_output=True)
+    rewrite_in_first_order_form(path)
+
+
 PROBLEMS = {
     "rail": Problem(RAIL),
     "heat2d": Problem("heat2d --size 500"),
@@ -60,6 +66,14 @@ PROBLEMS = {
     "springs": Problem("springs --size 10000"),
     "springs-0.1": Problem("springs --size 10000 --damping 0.1"),
     "convdiff2d-1000": Problem("convdiff2d --size 200 --velocity 1000"),
+    "cantilever": Problem(
+        "cantilever",
+        "reduce --order 12",
+        None,
+        Problem(first_order_cantilever, "reduce --order 12", None),
+    ),
+    "cantilever-large": Problem("cantilever --size 1260", "reduce --order 12", None, None),
+    "stokes2d": Problem("stokes2d --size 184", referee=None, baseline=None),
 }
 
 

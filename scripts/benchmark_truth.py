@@ -9,15 +9,28 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 
+def _matrix(file: h5py.File, name: str) -> Any:
+    csr = tuple(file[name][part][()] for part in ("data", "indices", "indptr"))
+    return sp.csr_matrix(csr, shape=tuple(file[name]["shape"]))
+
+
 def read_model(path: str | Path) -> tuple[Any, Any, Any]:
     """A, E or None, and B."""
     with h5py.File(path) as file:
+        return _matrix(file, "A"), _matrix(file, "E") if "E" in file else None, file["B"][()]
 
-        def matrix(name: str) -> Any:
-            csr = tuple(file[name][part][()] for part in ("data", "indices", "indptr"))
-            return sp.csr_matrix(csr, shape=tuple(file[name]["shape"]))
 
-        return matrix("A"), matrix("E") if "E" in file else None, file["B"][()]
+def rewrite_in_first_order_form(path: Path) -> None:
+    """A second-order model's file, as a user of the first release had to write it."""
+    with h5py.File(path) as file:
+        M, D, K = (_matrix(file, name) for name in ("M", "damping", "K"))
+        B, C, one = file["B"][()], file["C"][()], sp.identity(K.shape[0])
+    square = {"A": sp.bmat([[None, one], [-K, -D]], "csr"), "E": sp.block_diag([one, M], "csr")}
+    with h5py.File(path, "w") as file:
+        file.update(B=np.vstack([0 * B, B]), C=np.hstack([C, 0 * C]))
+        for name, X in square.items():
+            parts = {"data": X.data, "indices": X.indices, "indptr": X.indptr, "shape": X.shape}
+            file.create_group(name).update(parts)
 
 
 def residual(model: Path, result: Path) -> float:

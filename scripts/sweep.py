@@ -126,7 +126,8 @@ class Trial:
 
     def run(self, jobs: list[str]) -> None:
         self.tally.cases[self.name] += 1
-        self.system = self.attempt("system", partial(parlyap.System, **self.model.matrices)).result
+        kind = parlyap.SecondOrderSystem if "K" in self.model.matrices else parlyap.System
+        self.system = self.attempt("system", partial(kind, **self.model.matrices)).result
         if self.system is not None:
             with self.system:
                 for job in jobs:
@@ -241,12 +242,12 @@ class Trial:
         outcome = self.attempt(method, partial(parlyap.reduce, self.system, method, **request))
         if outcome.result is not None:
             self.on_root(method, self.judge_reduction, outcome, request)
-            if method == "pork":
+            if method == "pork" and not self.referee.discrete:
                 self.on_root(method, self.judge_pork, outcome)
 
     def judge_reduction(self, outcome: Outcome, request: dict[str, Any]) -> None:
         rom, job = outcome.result, outcome.job
-        true, omega = self.referee.error(rom.A, rom.B, rom.C)
+        true, omega = self.referee.error(rom.A, rom.B, rom.C, rom.D)
         bound = np.inf if rom.error_bound is None else rom.error_bound
         measured = getattr(rom, "error_measured", None)
         figures = (
@@ -264,7 +265,8 @@ class Trial:
             return
         if bound > request.get("tol", np.inf):
             self.fault(job, "false converged", f"bound above tol: {figures}")
-        if not rom.stable or is_unstable(rom.A):
+        outside = abs(np.linalg.eigvals(rom.A)).max() >= 1 if rom.dt else is_unstable(rom.A)
+        if not rom.stable or outside:
             self.fault(job, "false converged", f"unstable: {figures}")
         if measured is not None and measured > bound:
             self.fault(job, "false converged", f"measured above bound: {figures}")
@@ -294,6 +296,8 @@ class Trial:
             ("hsv", analysis.hankel_singular_values, self.judge_hsv),
             ("h2", analysis.h2_norm, self.judge_h2),
         ):
+            if job == "h2" and self.referee.discrete:
+                continue  # the referee's Cayley transform has another H2 norm
             outcome = self.attempt(job, partial(compute, self.system))
             if outcome.result is not None:
                 self.on_root(job, judge, outcome, outcome.result)

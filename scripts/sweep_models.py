@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+import scipy.sparse.linalg as sla
 from numpy.random import Generator
 
 Array = Any
@@ -38,6 +39,11 @@ class Model:
     poles: Array = ()
     # A well-scaled model with the same transfer function.
     twin: "Model | None" = None
+    # What parlyap is given, where the matrices above are only the equation that it stands for.
+    given: dict[str, Any] | None = None
+    D: Array = 0.0
+    # A model with an invertible E and the same poles.
+    ordinary: "Model | None" = None
 
     @property
     def n(self) -> int:
@@ -45,8 +51,8 @@ class Model:
 
     @property
     def matrices(self) -> dict[str, Any]:
-        """The arguments of ``parlyap.System``."""
-        return {"A": self.A, "B": self.B, "C": self.C, "E": self.E}
+        """The arguments of ``parlyap.System``, or of ``SecondOrderSystem`` if they have a K."""
+        return self.given or {"A": self.A, "B": self.B, "C": self.C, "E": self.E}
 
 
 Family = Callable[[Generator, int], Model]
@@ -357,3 +363,86 @@ def hidden_modes(rng: Generator, n: int) -> Model:
         B = np.vstack([B, into * rng.standard_normal((2, B.shape[1]))])
         C = np.hstack([C, residue / into * rng.standard_normal((C.shape[0], 2))])
     return Model(sp.block_diag(blocks, "csr"), B, C, poles=np.array(poles))
+
+
+@family
+def exported_structure(rng: Generator, n: int) -> Model:
+    """Given as M, D and K."""
+    model = (mems if rng.random() < 0.5 else civil)(rng, n)
+    k = model.n // 2
+    matrices = {"M": model.E[k:, k:], "K": -model.A[k:, :k], "damping": -model.A[k:, k:]}
+    return replace(
+        model, given={**matrices, "B": model.B[k:], "C": model.C[:, :k], "Cv": model.C[:, k:]}
+    )
+
+
+def maybe_shuffled(rng: Generator, model: Model) -> Model:
+    """Half of the time, number the equations and the unknowns at random."""
+    if rng.random() < 0.5:
+        return model
+    rows, columns = rng.permutation(model.n), rng.permutation(model.n)
+    A, E = model.A[rows][:, columns], model.E[rows][:, columns]
+    raw = model.matrices
+    given = {"A": A, "E": E, "B": raw["B"][rows], "C": raw["C"][:, columns]}
+    return replace(model, A=A, E=E, B=model.B[rows], C=model.C[:, columns], given=given)
+
+
+@family
+def circuit_index_1(rng: Generator, n: int) -> Model:
+    """An RC line in which some nodes have no capacitor."""
+    siemens = spread(rng, n, rng.uniform(0, 3)) / log_uniform(rng, 1e-1, 1e5)
+    farads = spread(rng, n, rng.uniform(0, 6)) * log_uniform(rng, 1e-15, 1e-7)
+    bare = (np.arange(n) % 2 == 0) & ((rng.random(n) < 0.6) | (np.arange(n) == 0))
+    A, (B, C) = -chain(siemens, siemens * log_uniform(rng, 1e-6, 1e-2)), ports(rng, n)
+    E, inverse = diagonal(farads * ~bare), diagonal(bare / A.diagonal())
+    schur = (A - A @ inverse @ A)[~bare][:, ~bare]
+    keep = ~bare[:, None]
+    model = Model(
+        A,
+        keep * (B - A @ inverse @ B),
+        keep.T * (C - C @ inverse @ A),
+        E,
+        given={"A": A, "B": B, "C": C, "E": E},
+        D=-C @ inverse @ B,
+        ordinary=Model(schur, B[~bare], C[:, ~bare], diagonal(farads[~bare])),
+    )
+    return maybe_shuffled(rng, model)
+
+
+@family
+def pipes_index_2(rng: Generator, n: int) -> Model:
+    """A ladder of pipes with an incompressible fluid. The states are flows, then pressures."""
+    k = max(n // 3, 2)  # rungs; the first one's foot and one rail are a reservoir
+    inertances = spread(rng, 2 * k, rng.uniform(0, 4)) * log_uniform(rng, 1e3, 1e8)
+    resistances = spread(rng, 2 * k, rng.uniform(0, 4)) * log_uniform(rng, 1e4, 1e9)
+    along = sp.eye(k) - sp.eye(k, k=1)
+    G = sp.vstack([along.T, -sp.eye(k)], "csr")
+    loops = sp.vstack([sp.eye(k), along], "csr")
+    L, R = diagonal(inertances), diagonal(resistances)
+    B, C = ports(rng, 2 * k)
+    small = Model(-loops.T @ R @ loops, loops.T @ B, C @ loops, (loops.T @ L @ loops).tocsr())
+    solve = sla.splu(small.E.tocsc()).solve
+    A, E = sp.bmat([[-R, G], [G.T, None]], "csr"), sp.block_diag([L, 0 * sp.eye(k)], "csr")
+
+    def padded(X: Array) -> Array:
+        return np.vstack([X, np.zeros((k, X.shape[1]))])
+
+    projected = (padded(L @ loops @ solve(X)) for X in (small.B, small.C.T))
+    given = {"A": A, "B": padded(B), "C": padded(C.T).T, "E": E}
+    model = Model(A, next(projected), next(projected).T, E, given=given, ordinary=small)
+    return maybe_shuffled(rng, model)
+
+
+@family
+def sampled_heat(rng: Generator, n: int) -> Model:
+    """A wall in discrete time, by the θ-method. The referee works on its Cayley transform."""
+    capacities = diagonal(spread(rng, n, rng.uniform(0, 3)) * log_uniform(rng, 1e2, 1e5))
+    links = spread(rng, n, rng.uniform(0, 2)) * log_uniform(rng, 1e-1, 1e2)
+    K, theta = chain(links, links * log_uniform(rng, 1e-4, 1e-1)), rng.uniform(0.5, 1)
+    dt = log_uniform(rng, 1e-1, 1e2) * capacities.diagonal().mean() / links.mean()
+    A, E = capacities - (1 - theta) * dt * K, capacities + theta * dt * K
+    B, C = ports(rng, n)
+    Y = sla.splu((A + E).T.tocsc()).solve(C.T)
+    twin = Model(A - E, 2**0.5 * B, 2**0.5 * Y.T @ E, A + E, D=-Y.T @ B)
+    given = {"A": A, "B": B, "C": C, "E": E, "dt": dt}
+    return Model(A - E, 2**0.5 * B, 2**0.5 * C, A + E, twin=twin, given=given)

@@ -177,13 +177,16 @@ class Referee:
         self.model = model.twin or model
         self.A, self.E = self.model.A, mass(self.model)
         self.pencil = Pencil(self.A, self.E)
+        self.discrete = "dt" in model.matrices
+        self.ordinary = self.model.ordinary or self.model
         self.responses: dict[float, Figure] = {}
         # A twin differs by a rounding of each entry, which a condition of up to 1e3 amplifies.
         self.twin_doubt = 1e3 * EPS if model.twin else 0.0
 
     @cached_property
     def band(self) -> tuple[float, float]:
-        low, high = np.exp([-_log_radius(self.A, self.E), _log_radius(self.E, self.A)])
+        A, E = self.ordinary.A, mass(self.ordinary)
+        low, high = np.exp([-_log_radius(A, E), _log_radius(E, A)])
         return low / BAND_MARGIN, high * BAND_MARGIN
 
     def grid(self, per_decade: int) -> Array:
@@ -219,18 +222,24 @@ class Referee:
     def peak_gain(self) -> float:
         return max(norm(self.response(omega).value) for omega in self.frequencies)
 
-    def error(self, A: Array, B: Array, C: Array) -> tuple[Figure, float]:
+    def error(self, A: Array, B: Array, C: Array, D: Array) -> tuple[Figure, float]:
         """A reduced model's largest certain error on the imaginary axis, and its frequency."""
         if not all(np.isfinite(matrix).all() for matrix in (A, B, C)):
             return Figure(np.inf, 0.0), 0.0
         if not A.size:
             A, B, C = -np.eye(1), np.zeros((1, B.shape[1])), np.zeros((len(C), 1))
-        reduced, errors = Pencil(A, np.eye(len(A))), []
-        for omega in np.r_[self.frequencies, resonances(la.eigvals(A))]:
+        E = np.eye(len(A))
+        if self.discrete:
+            Y = np.linalg.solve((A + E).T, C.T).T
+            A, B, C, D, E = A - E, 2**0.5 * B, 2**0.5 * Y, D - Y @ B, A + E
+        reduced, errors = Pencil(A, E), []
+        for omega in np.r_[self.frequencies, resonances(la.eigvals(np.linalg.solve(E, A)))]:
             full, small = self.response(omega), reduced.response(B, C, omega)
-            doubt = full.uncertainty + small.uncertainty
+            doubt = full.uncertainty + small.uncertainty + SAFETY * EPS * norm(D)
             if np.isfinite(doubt):
-                errors.append((Figure(norm(full.value - small.value), doubt), omega))
+                errors.append(
+                    (Figure(norm(full.value + self.model.D - small.value - D), doubt), omega)
+                )
         return max(errors, key=lambda found: found[0].value - found[0].uncertainty)
 
     def h2_error(self, A: Array, B: Array, C: Array) -> Figure | None:

@@ -121,3 +121,13 @@ def distance(X, Y):
     return np.linalg.norm(
         dense(X) - dense(Y) if sp.issparse(X) or sp.issparse(Y) else X - Y, 2
     ) / np.linalg.norm(Y.toarray() if sp.issparse(Y) else Y, 2)
+
+
+def hankel_values(model):
+    E = dense(model.mass)
+    product = gramian(model) @ E.T @ gramian(model.dual()) @ E
+    return np.sort(np.sqrt(abs(np.linalg.eigvals(product))))[::-1]
+
+
+def largest_error(full, reduced, points):
+    return max(np.linalg.norm(transfer(full, s) - transfer(reduced, s), 2) for s in points)

@@ -48,3 +48,34 @@ def matrix_market(M):
         lines = [f"{v:.16e}" for v in M.T.ravel()]
         head = f"array real general\n{M.shape[0]} {M.shape[1]}"
     return "\n".join([f"%%MatrixMarket matrix {head}", *lines, ""])
+
+
+def harwell_boeing(M, symmetric=False, per_line=3, rutherford=False, packed=False):
+    """With ``packed``, the fields are so narrow that no blank stands between them."""
+    M = sp.csc_matrix(sp.tril(M) if symmetric else M)
+    digits, width = (len(str(max(M.nnz + 1, M.shape[0]))), 24) if packed else (8, 26)
+
+    def lines(words):
+        return ["".join(words[k : k + per_line]) for k in range(0, len(words), per_line)]
+
+    sections = [lines([f"{i + 1:{digits}d}" for i in part]) for part in (M.indptr, M.indices)]
+    sections.append(lines([f"{v:{width}.16e}".replace("e", "D") for v in M.data]))
+    counts = [sum(map(len, sections)), *map(len, sections)] + ([] if rutherford else [0])
+    kind = "RSA" if symmetric else "RUA" if M.shape[0] == M.shape[1] else "RRA"
+    head = [
+        "A title".ljust(72) + "KEY",
+        "".join(f"{count:14d}" for count in counts),
+        (kind.lower() if rutherford else kind).ljust(14)
+        + "".join(f"{size:14d}" for size in (*M.shape, M.nnz, 0)),
+        f"({per_line}I{digits})".ljust(16) * 2 + f"(1P,{per_line}D{width}.16)",
+    ]
+    return "\n".join([*head, *(line for section in sections for line in section), ""])
+
+
+def triplets(M, labels=None, separator=" "):
+    """With labels, in Abaqus's five columns."""
+    M = sp.coo_matrix(M)
+    names = [f"{node},{dof}" for node, dof in labels] if labels else range(1, M.shape[0] + 1)
+    separator = ", " if labels else separator
+    entries = zip(M.row, M.col, M.data, strict=True)
+    return "".join(f"{names[i]}{separator}{names[j]}{separator} {v:.16e}\n" for i, j, v in entries)

@@ -10,15 +10,18 @@ import numpy as np
 from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.systems.first_order import System
+from parlyap.systems.second_order import SecondOrderSystem
+
+Model = System | SecondOrderSystem
 
 
 def check_system(system: Any) -> None:
-    if not isinstance(system, System):
+    if not isinstance(system, Model):
         raise InputError(
             f"expected a parlyap.System, not a {type(system).__name__}: use parlyap.System(A, B) "
             "or parlyap.load(file)"
         )
-    if not system.A.mat:
+    if system.is_destroyed:
         raise InputError("this System has been destroyed: create it again")
 
 

@@ -3,11 +3,13 @@
 from typing import Any
 
 
-def gathered_factor(A: Any, B: Any, E: Any, comm: Any, tol: float, options: dict) -> Any:
+def gathered_factor(
+    A: Any, B: Any, E: Any, dt: float | None, comm: Any, tol: float, options: dict
+) -> Any:
     """Collective. The whole Z, on every rank."""
     # Starting PETSc is collective too, so it waits until all ranks are here.
     from parlyap.api.solve import solve
     from parlyap.systems.first_order import System
 
-    with System(A, B, E=E, comm=comm) as system:
+    with System(A, B, E=E, comm=comm, dt=dt) as system:
         return solve(system, tol, **options).Z.gather()

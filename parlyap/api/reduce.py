@@ -2,26 +2,37 @@
 
 import time
 from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
 
-from parlyap.api.arguments import check_choice, check_count, check_positive, check_system
+from parlyap.api.arguments import Model, check_choice, check_count, check_positive, check_system
 from parlyap.api.reduced_model import ReducedModel
 from parlyap.api.result import Result
 from parlyap.api.solve import equation_of
 from parlyap.api.watch import Monitor, Watcher
 from parlyap.api.words import about_reduction
+from parlyap.dense import Array
 from parlyap.dense.sylvester import with_conjugates
 from parlyap.errors import ConvergenceError, InputError
 from parlyap.notices import collecting_notices, notify
+from parlyap.parallel.layout import Block
 from parlyap.reduction import Reduction
 from parlyap.reduction.methods import METHODS, Request, pork_of_run, reduced
+from parlyap.reduction.pseudo_optimal import FinishedRun
 from parlyap.reduction.requested_shifts import ShiftRequest
 from parlyap.shifted.solver import Limits
-from parlyap.systems.first_order import System
 from parlyap.systems.kinds import posed
+from parlyap.systems.problem import Keep, Problem, Reduced
+
+_FACTS = (
+    *("stable", "factorizations", "shifts", "hsv", "error_bound", "error_measured"),
+    *("h2_norm", "h2_error", "h2_error_resolved"),
+)
 
 
 def reduce(
-    system: System | Result,
+    system: Model | Result,
     method: str = "bt",
     order: int | None = None,
     tol: float | None = None,
@@ -39,6 +50,8 @@ def reduce(
           ``tol``. Given the ``Result`` of an ADI solve, it takes the model from that.
     irka  an H2-optimal model of ``order``, or from the starting ``shifts``; the iteration ends
           when they change by less than ``tol``
+    sobt  for a symmetric ``SecondOrderSystem``: a small M, damping and K, of ``order`` or with a
+          measured error of at most ``tol``
 
     Collective. Raises ``ConvergenceError``, which carries the model, if the request is not met.
     """
@@ -54,28 +67,36 @@ def reduce(
     gramian = result._request["gramian"] if result else "controllability"
     is_dual, limits = gramian == "observability", Limits(groups, max_memory)
 
-    with collecting_notices(model.notices) as notices, posed(model) as problem:
-        problem.system.outputs("a reduced model")
+    with collecting_notices(model.notices) as notices, ExitStack() as stack:
         request = Request(order, tol, ShiftRequest.parse(shifts), Watcher(monitor))
+        strategy, keep = request.shifts.strategy, METHODS[method].keep
+        run = result._adi if result and method == "pork" and strategy == "auto" else None
+        # In discrete time the dual run's C is scaled otherwise, so its steps do not carry over.
+        run = None if inputs or (model.dt and is_dual) else run
+        automatic = not run and (
+            strategy == "auto" or (strategy == "given" and keep is Keep.H2_NORM)
+        )
+        problem = stack.enter_context(posed(model, keep, automatic))
+        problem.system.outputs("a reduced model")
         side = equation_of(problem.system, gramian, solved_inputs)
         full = (side.dual() if is_dual else side).with_inputs(inputs)
-        takes_its_steps = method == "pork" and request.shifts.strategy == "auto" and not inputs
-        if result and result._adi and takes_its_steps:
-            found = pork_of_run(side, result._adi, request, limits)
+        if run:
+            found = pork_of_run(side, _with_outputs(run, model), request, limits)
             found = found.transposed() if is_dual else found
         else:
             _check_goal(method, order, tol, request.shifts)
             found = reduced(full, method, request, limits)
         if method == "pork":
             _note_h2_error(found)
-        V, W = (None if M is None else problem.block(M) for M in (found.V, found.W))
+        matrices = _matrices(problem, found, full.D)
 
-    fields = {name: value for name, value in vars(found).items() if name != "shortfall"}
+    facts = {name: getattr(found, name) for name in _FACTS}
     rom = ReducedModel(
-        **{**fields, "V": V, "W": W},
-        D=full.D.copy(),
+        **matrices,
+        **facts,
+        dt=model.dt,
         method=method,
-        order=len(found.A),
+        order=len(matrices["B"]),
         converged=not found.shortfall,
         seconds=model.comm.bcast(time.perf_counter() - started),
         notices=list(notices),
@@ -86,6 +107,21 @@ def reduce(
         message = about_reduction(found.shortfall, rom.order, tol, rom.error_measured)
         raise ConvergenceError(message, rom)
     return rom
+
+
+def _with_outputs(run: FinishedRun, model: Model) -> FinishedRun:
+    """In discrete time ``solve`` poses √2 C, where the H2 norm is that of C."""
+    return replace(run, data=replace(run.data, CZ=run.data.CZ / 2**0.5)) if model.dt else run
+
+
+def _matrices(problem: Problem, found: Reduction, D: Array) -> dict[str, Any]:
+    """Collective. The reduced model in the terms of the user's."""
+    if found.second_order and problem.system.structure and found.V is not None:
+        shapes = Block(problem.system.structure.K.layout, found.V)
+        return {"A": None, **found.second_order._asdict(), "D": D.copy(), "V": shapes, "W": None}
+    small = problem.reduced(Reduced(found.A, found.B, found.C, D + found.D, found.V, found.W))
+    V, W = (None if M is None else problem.block(M) for M in (small.V, small.W))
+    return {**small._asdict(), "V": V, "W": W}
 
 
 def _note_h2_error(model: Reduction) -> None:
@@ -102,6 +138,7 @@ def _check_goal(method: str, order: int | None, tol: float | None, request: Shif
     listed = request.strategy not in ("auto", "projection")
     needs = {
         "bt": ("an order or a tolerance", order or tol),
+        "sobt": ("an order or a tolerance", order or tol),
         "pork": ("shifts, an order or a tolerance", order or tol or listed),
         "irka": ("an order or starting shifts", order or request.values),
     }

@@ -8,29 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from parlyap.api.arguments import checked_frequencies
-from parlyap.api.summary import Summarized
+from parlyap.api.arguments import Model, checked_frequencies
+from parlyap.api.summary import Summarized, provenance
 from parlyap.dense import Array
-from parlyap.dense.response import dense_response
+from parlyap.dense.response import dense_response, points_of
+from parlyap.dense.structure import first_order_form
 from parlyap.errors import InputError
 from parlyap.event_loop import import_pymor_on_all_ranks
 from parlyap.io.atomic import check_writable
+from parlyap.io.model_file import version_for
 from parlyap.io.stored import write_reduced_model
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.layout import Block
-from parlyap.systems.first_order import System
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel(Summarized):
     """``x' = A x + B u``, ``y = C x + D u``, the same on every rank.
 
-    What a method does not provide is None.
+    With ``dt``, x' is the state one step later. ``sobt`` gives ``M x'' + damping x' + K x = B u``,
+    ``y = C x + Cv x'`` instead, and no A. What a method does not provide is None.
     """
 
     _scalars = (
         *("method", "order", "converged", "stable", "error_bound", "error_measured"),
-        *("h2_norm", "h2_error", "h2_error_resolved", "factorizations", "seconds"),
+        *("h2_norm", "h2_error", "h2_error_resolved", "factorizations", "seconds", "dt"),
     )
 
     A: Array = field(repr=False)
@@ -57,29 +59,36 @@ class ReducedModel(Summarized):
     factorizations: int = field(repr=False)
     seconds: float = field(repr=False)
     notices: list[str] = field(repr=False)
-    _system: System = field(repr=False)
+    _system: Model = field(repr=False)
     _request: dict[str, Any] = field(repr=False)
     error_measured: float = math.nan
     """The largest ‖G(s) − G_r(s)‖₂ that solves with the full model found."""
+    dt: float | None = field(default=None, repr=False)
+    M: Array | None = field(default=None, repr=False)
+    damping: Array | None = field(default=None, repr=False)
+    K: Array | None = field(default=None, repr=False)
+    Cv: Array | None = field(default=None, repr=False)
 
     def frequency_response(self, frequencies: Any) -> Array:
         """G_r(jω) for each ω in rad/s, with shape (frequencies, outputs, inputs)."""
-        return dense_response(self.A, self.B, self.C, self.D, 1j * checked_frequencies(frequencies))
+        A, B, C, D = self._copies()
+        return dense_response(A, B, C, D, points_of(checked_frequencies(frequencies), self.dt))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Collective. As a MATLAB file if the name ends in .mat, otherwise as HDF5."""
         system, path = self._system, Path(path)
         on_root(system.comm, check_writable, path, system.files)
-        attributes = {**self._request, **self._summary(), "model": system.origin}
-        arrays = {name: getattr(self, name) for name in ("A", "B", "C", "D", "hsv", "shifts")}
+        attributes = {**self._request, **self._summary(), **provenance(system)}
+        names = ("A", "B", "C", "D") if self.K is None else ("M", "damping", "K", "B", "C", "Cv")
+        arrays = {name: getattr(self, name) for name in (*names, "hsv", "shifts")}
         arrays["error_bound"] = self.error_bound
-        write_reduced_model(system.comm, path, attributes, arrays)
+        write_reduced_model(system.comm, path, attributes, arrays, version_for(system))
 
     def to_scipy(self) -> Any:
         """As a ``scipy.signal.StateSpace``."""
         from scipy.signal import StateSpace
 
-        return StateSpace(*self._copies())
+        return StateSpace(*self._copies(), **({"dt": self.dt} if self.dt else {}))
 
     def to_control(self) -> Any:
         """As a ``StateSpace`` of python-control."""
@@ -87,7 +96,7 @@ class ReducedModel(Summarized):
             import control
         except ImportError:
             raise InputError("to_control needs python-control: pip install control") from None
-        return control.ss(*self._copies())
+        return control.ss(*self._copies(), self.dt or 0)
 
     def to_pymor(self) -> Any:
         """As an ``LTIModel`` of pyMOR."""
@@ -97,7 +106,10 @@ class ReducedModel(Summarized):
         except ImportError:
             raise InputError("to_pymor needs pyMOR: pip install pymor") from None
         A, B, C, D = self._copies()
-        return LTIModel.from_matrices(A, B, C, D if D.any() else None)
+        return LTIModel.from_matrices(A, B, C, D if D.any() else None, sampling_time=self.dt or 0)
 
     def _copies(self) -> list[Array]:
+        """A, B, C and D; of a second-order model for the state [x; x']."""
+        if self.K is not None:
+            return first_order_form(vars(self))
         return [np.array(M) for M in (self.A, self.B, self.C, self.D)]

@@ -6,15 +6,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from parlyap.api.summary import Summarized
+from parlyap.api.arguments import Model
+from parlyap.api.summary import Summarized, provenance
 from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.io.atomic import check_writable
 from parlyap.io.hdf5 import Tall, write_hdf5
+from parlyap.io.model_file import version_for
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.layout import Block
 from parlyap.reduction.pseudo_optimal import FinishedRun
-from parlyap.systems.first_order import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Result(Summarized):
     residual: float
     """‖R‖₂ / ‖B Bᵀ‖₂ of this Z, measured independently of the iteration."""
     method: str
-    """adi, rksm or dense."""
+    """adi, rksm, dense or structural."""
     factorizations: int
     seconds: float
     obliqueness: float | None
@@ -41,7 +42,7 @@ class Result(Summarized):
     notices: list[str] = field(repr=False)
     timings: dict[str, float] = field(repr=False)
     """Seconds by phase, averaged over the ranks."""
-    _system: System = field(repr=False)
+    _system: Model = field(repr=False)
     _request: dict[str, Any] = field(repr=False)
     _adi: FinishedRun | None = field(repr=False)
 
@@ -66,13 +67,13 @@ class Result(Summarized):
         """Collective. Write the HDF5 result file; an earlier one is replaced only when complete."""
         system = self._system
         on_root(system.comm, check_writable, Path(path), system.files)
-        attributes = {**self._request, **self._summary(), "model": system.origin}
+        attributes = {**self._request, **self._summary(), **provenance(system), "dt": system.dt}
         datasets = {
             "Z": Tall(self.Z._layout, self.Z.local),
             "shifts": self.shifts,
             "residual_history": self.residual_history,
         }
-        write_hdf5(system.comm, Path(path), "result", attributes, datasets)
+        write_hdf5(system.comm, Path(path), "result", attributes, datasets, version_for(system))
 
     @cached_property
     def _sylvester(self) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parlyap.api.arguments import check_choice, check_count, check_positive, check_system
+from parlyap.api.arguments import Model, check_choice, check_count, check_positive, check_system
 from parlyap.api.result import Result
 from parlyap.api.watch import Monitor, Watcher
 from parlyap.api.words import about_solve
@@ -18,9 +18,10 @@ from parlyap.equations.adi import Adi
 from parlyap.equations.iteration import Iteration
 from parlyap.equations.oblique import AdiProjection, PetrovGalerkin
 from parlyap.equations.rksm import Rksm
+from parlyap.equations.structural import StructuralGramian
 from parlyap.errors import ConvergenceError, InputError
 from parlyap.io.atomic import check_writable
-from parlyap.io.checkpoint import Checkpoint
+from parlyap.io.checkpoint import Checkpoint, method_of
 from parlyap.notices import collecting_notices, logger, notify
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.clock import phase, timing
@@ -29,19 +30,18 @@ from parlyap.parallel.sources import source_of
 from parlyap.reduction.pseudo_optimal import AdiData, FinishedRun
 from parlyap.reduction.requested_shifts import ShiftRequest
 from parlyap.shifted.solver import Limits
-from parlyap.solving.gramian import Settings
+from parlyap.solving.gramian import Gramian, Settings
 from parlyap.solving.gramian import gramian as checked_gramian
 from parlyap.solving.obliqueness import obliqueness as obliqueness_of
 from parlyap.solving.preparation import prepared
 from parlyap.solving.stop import Stop
-from parlyap.systems.first_order import System
 from parlyap.systems.kinds import posed
-from parlyap.systems.problem import Problem
+from parlyap.systems.problem import Keep, Problem
 from parlyap.systems.state_space import StateSpace
 
 
 def solve(
-    system: System,
+    system: Model,
     tol: float = 1e-10,
     *,
     method: str = "auto",
@@ -58,7 +58,7 @@ def solve(
     checkpoint_interval: float = 5.0,
     monitor: Monitor | None = None,
 ) -> Result:
-    """Solve ``A P Eᵀ + E P Aᵀ + B Bᵀ = 0`` for ``P ≈ Z Zᵀ``, where E⁻¹A is stable.
+    """Solve ``A P Eᵀ + E P Aᵀ + B Bᵀ = 0`` for ``P ≈ Z Zᵀ``, for a stable system.
 
     With ``gramian="observability"`` the equation is ``Aᵀ P E + Eᵀ P A + Cᵀ C = 0``. ``tol`` bounds
     ‖R‖₂ / ‖B Bᵀ‖₂ of the Z that is returned. ``monitor(steps, residual)`` is called after each
@@ -67,7 +67,7 @@ def solve(
     ``parlyap solve`` (docs/reference.md).
 
     Collective. Raises ``ConvergenceError``, which carries the result so far, if ``tol`` is not met,
-    and ``InputError`` for an unstable system or a singular E.
+    and ``InputError`` for an unstable system.
     """
     check_system(system)
     check_positive("tol", tol)
@@ -84,27 +84,47 @@ def solve(
         request = ShiftRequest.parse(shifts)
         if gramian == "observability" and inputs is not None:
             notify("for the observability Gramian, the inputs select rows of C")
-        problem = stack.enter_context(posed(system))
-        side = equation_of(problem.system, gramian, inputs)
         automatic = request.strategy == "auto" and compress and not obliqueness
-        settings = Settings(tol, "auto", max_steps, compress, automatic and method == "auto")
+        may_change = automatic and method == "auto"
+        problem = stack.enter_context(posed(system, Keep.GRAMIANS, may_change))
+        side = equation_of(problem.system, gramian, inputs)
+        settings = Settings(tol, "auto", max_steps, compress, may_change)
         solver, spectrum = stack.enter_context(
             prepared(side, Limits(groups, max_memory), settings.target, None, request.distinct)
         )
+        solver.keep_all = obliqueness
+        path = Path(checkpoint) if checkpoint else None
+
+        def run(iteration: Iteration, settings: Settings, resume: bool = True) -> Gramian:
+            saver = None
+            if path:
+                plain = equation_of(problem.plain, gramian, inputs)
+                saver = _checkpoint(path, plain, iteration, resume)
+            settings = replace(
+                settings,
+                shifts=request.resolve(side, solver, spectrum, settings.target),
+                max_steps=min(filter(None, (max_steps, iteration.max_steps)), default=None),
+                watch=Watcher(monitor, saver, checkpoint_interval),
+            )
+            found = checked_gramian(iteration, solver, spectrum, settings)
+            if saver:
+                with phase("checkpoint"):
+                    saver.save(iteration.steps)
+            return found
+
         adi = None if method == "rksm" else Adi(side, automatic, solver.definite)
         iteration = adi or _rksm(problem, side, W)
-        saver = _resumed(Path(checkpoint), iteration) if checkpoint else None
-        settings = replace(
-            settings,
-            shifts=request.resolve(side, solver, spectrum, settings.target),
-            max_steps=min(filter(None, (max_steps, iteration.max_steps)), default=None),
-            watch=Watcher(monitor, saver, checkpoint_interval),
-        )
-        solver.keep_all = obliqueness
-        found = checked_gramian(iteration, solver, spectrum, settings)
-        if saver:
-            with phase("checkpoint"):
-                saver.save(iteration.steps)
+        saved = on_root(system.comm, method_of, path) if path else None
+        if side.condensable and side.input_norm and saved in (None, StructuralGramian.name):
+            structural = StructuralGramian(side, spectrum)
+            found = first = run(structural, replace(settings, may_go_dense=False))
+            if first.stop in (Stop.INACCURATE, Stop.STAGNATION):
+                notify("the projection of the structure missed the tolerance, so ADI took over")
+                found = run(iteration, settings, resume=False)
+            if found is first or (found.stop and first.residual < found.residual):
+                found, iteration = replace(first, stop=found.stop), structural
+        else:
+            found = run(iteration, settings)
         used = [step.shift for step in iteration.steps]
         wants_angle = obliqueness and found.stop is not Stop.INTERRUPTED
         theta = obliqueness_of(side, solver, used) if wants_angle else None
@@ -163,10 +183,12 @@ def _rksm(problem: Problem, side: StateSpace, W: Any) -> Iteration:
     return PetrovGalerkin(side, problem.columns("W", source))
 
 
-def _resumed(path: Path, iteration: Iteration) -> Checkpoint:
+def _checkpoint(path: Path, plain: StateSpace, iteration: Iteration, resume: bool) -> Checkpoint:
     with phase("checkpoint"):
-        checkpoint = Checkpoint(path, iteration.system, iteration.name)
-        iteration.resume(checkpoint.steps())
+        fingerprint = plain.fingerprint() + (" discrete" if plain.dt else "")
+        checkpoint = Checkpoint(path, iteration.basis.layout, fingerprint, iteration.name)
+        if resume:
+            iteration.resume(checkpoint.steps())
     if steps := sum(width(step.shift) for step in iteration.steps):
         logger.info(f"resumed from {path} at step {steps}, residual {iteration.residual:.2e}")
     return checkpoint

@@ -1,23 +1,27 @@
 """The exact residual of a stored result."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
+from parlyap.api.arguments import Model
 from parlyap.api.solve import equation_of
 from parlyap.equations.residual import exact_residual
 from parlyap.errors import InputError
 from parlyap.io.formats import is_plain_hdf5
 from parlyap.io.hdf5 import StoredMatrix, read_attributes, read_hdf5
 from parlyap.parallel.agree import on_root
-from parlyap.parallel.resources import limited_blas_threads
-from parlyap.systems.first_order import System
 from parlyap.systems.kinds import posed
+from parlyap.systems.problem import Keep
 
 
-def verify(system: System, path: Path) -> dict[str, Any]:
+def verify(system: Model, path: Path) -> dict[str, Any]:
     """Collective. Of the file only Z is trusted, and which equation it was meant for."""
     attributes, stored = on_root(system.comm, _open_result, path)
-    with posed(system) as problem, limited_blas_threads():
+    if attributes.get("dt") and not system.is_second_order:
+        system = copy.copy(system)
+        system.dt = attributes["dt"]
+    with posed(system, Keep.GRAMIANS) as problem:
         side = equation_of(problem.system, attributes.get("gramian", ""), attributes.get("inputs"))
         if stored.shape[0] != side.n:
             raise InputError(

@@ -17,6 +17,10 @@ _CAUSES = {
         "from normal"
     ),
     Stop.MEMORY: "Z fills the memory; raise --max-memory or use more nodes",
+    Stop.RANK: (
+        "the structure has too many lightly damped modes; give --rayleigh a larger BETA, which "
+        "damps the high ones"
+    ),
     Stop.INTERRUPTED: "the run was stopped",
     Stop.ROUNDING: "rounding errors allow no smaller residual",
     Stop.INACCURATE: "the method is less accurate on this model than its own residual says",
@@ -32,6 +36,10 @@ _MISSES = {
     Miss.BOUND_REFUTED: (
         "the measured error {measured:.2e} is above the {figure:.2e} that the Gramians give as a "
         "bound, so they are not accurate enough and no bound is stated; try a lower order"
+    ),
+    Miss.ERROR_ABOVE_TOLERANCE: (
+        "the measured error {figure:.2e} at order {order} exceeds {tol:g}: raise the order or the "
+        "tolerance, or use --method bt"
     ),
     Miss.UNSTABLE: "the reduced model is unstable; try another order",
     Miss.SHIFTS_STILL_MOVE: (

@@ -14,7 +14,18 @@ Exit status: 0 done; 2 bad input; 3 tolerance not met; 75 stopped by a signal; 1
 _SHIFTS = (
     "auto, wachspress, penzl, projection, irka, irka:S1,S2,... or a list S1,S2,... with Re S > 0"
 )
-_MAY_BE_NEGATIVE = ("--shifts", "--tol", "--inputs", "--velocity", "--damping", "--frequencies")
+_MAY_BE_NEGATIVE = (
+    "--shifts",
+    "--tol",
+    "--inputs",
+    "--velocity",
+    "--damping",
+    "--frequencies",
+    "--forces",
+    "--sensors",
+    "--rayleigh",
+    "--dt",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -72,10 +83,13 @@ def parser() -> argparse.ArgumentParser:
     reduce = command("reduce", "compute a reduced model", "ROM.{h5,mat}")
     _add_model(reduce)
     add = reduce.add_argument
-    add("--method", choices=("bt", "pork", "irka"), default="bt", help="default bt")
+    add("--method", choices=("bt", "pork", "irka", "sobt"), default="bt", help="default bt")
     add("--order", type=int, metavar="R", help="number of states")
     add(
-        "--tol", type=float, help="bt: error bound; pork: relative H2 error; irka: change of shifts"
+        "--tol",
+        type=float,
+        help="bt: error bound; pork: relative H2 error; irka: change of shifts; "
+        "sobt: measured error",
     )
     add("--shifts", default="auto", help=_SHIFTS)
     _add_job_options(reduce)
@@ -94,13 +108,32 @@ def parser() -> argparse.ArgumentParser:
 
     generate = command("generate", "write a test problem", "MODEL.h5")
     add = generate.add_argument
-    add("name", choices=("heat2d", "heat3d", "convdiff2d", "convdiff3d", "fom", "springs"))
-    add("--size", type=int, metavar="N", help="nodes a side, fom's real eigenvalues, or masses")
+    add(
+        "name",
+        choices=(
+            "heat2d",
+            "heat3d",
+            "convdiff2d",
+            "convdiff3d",
+            "fom",
+            "springs",
+            "cantilever",
+            "block3d",
+            "stokes2d",
+        ),
+    )
+    add(
+        "--size",
+        type=int,
+        metavar="N",
+        help="nodes a side, fom's real eigenvalues, masses, or elements along",
+    )
     add("--velocity", type=float, metavar="C", help="of convdiff (default 100 in 2D, 20 in 3D)")
     add("--damping", type=float, metavar="D", help="of springs (default 1)")
 
     _add_model(command("convert", "write a model as parlyap's HDF5 model file", "MODEL.h5"))
-    command("info", "describe a model, result or checkpoint").add_argument("file", metavar="FILE")
+    info = command("info", "describe a model, result or checkpoint")
+    info.add_argument("file", metavar="FILE")
     plot = command("plot", "draw a result or a reduced model", "FIGURE.png")
     plot.add_argument("file", metavar="FILE")
     plot.add_argument("--model", help="the full model, if not where the reduced one was made from")
@@ -111,8 +144,15 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_model(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("model", nargs="?", metavar="MODEL", help="a file, a folder or a stem")
-    for letter in "ABCDE":
-        sub.add_argument(f"-{letter}", metavar="FILE[:NAME]", help=f"take {letter} from this file")
+    add = sub.add_argument_group("the model's parts").add_argument
+    for letter in "ABCDEMK":
+        add(f"-{letter}", metavar="FILE[:NAME]", help=f"take {letter} from this file")
+    add("--damping", metavar="FILE[:NAME]", help="the D of M x'' + D x' + K x = B u")
+    add("--rayleigh", metavar="ALPHA,BETA", help="add the damping ALPHA M + BETA K")
+    add("--forces", metavar="12,40", help="make B from these rows, counted from 0, or NODE.DOF")
+    add("--sensors", metavar="7", help="the same for C (default: where the forces are)")
+    add("--dof-map", metavar="FILE", help="which node and degree of freedom each row is")
+    add("--dt", type=float, metavar="T", help="the sample time of a model in discrete time")
 
 
 def _add_job_options(sub: argparse.ArgumentParser) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parlyap import analysis
+from parlyap.api.arguments import Model
 from parlyap.api.reduce import reduce
 from parlyap.api.solve import solve
 from parlyap.api.verify import verify
@@ -24,7 +25,8 @@ from parlyap.models import generate
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.resources import peak_memory
 from parlyap.parallel.stack import MPI
-from parlyap.systems.first_order import System
+
+_PARTS = (*"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "dt")
 
 
 def solve_command(options: Namespace, console: Console) -> bool:
@@ -119,14 +121,16 @@ def convert_command(options: Namespace, console: Console) -> None:
         console.summary(described(system))
 
 
-def _model(options: Namespace) -> System:
+def _model(options: Namespace) -> Model:
     """The model, once it is known that the output can be written."""
-    if not options.model and not options.A:
-        raise InputError("no model is given: name a MODEL, or its matrices with -A and -B")
+    if not (options.model or options.A or options.K):
+        raise InputError(
+            "no model is given: name a MODEL, or its matrices with -A and -B, or -K and -M"
+        )
     output, checkpoint = getattr(options, "output", None), getattr(options, "checkpoint", None)
     if output is not None:
         on_root(MPI.COMM_WORLD, check_writable, Path(output), [checkpoint] if checkpoint else [])
-    system = load(options.model, **{letter: getattr(options, letter) for letter in "ABCDE"})
+    system = load(options.model, **{name: getattr(options, name) for name in _PARTS})
     if output is not None:
         on_root(system.comm, check_writable, Path(output), system.files)
         check_output_name(Path(output), may_be_matlab=options.command == "reduce")
@@ -134,7 +138,7 @@ def _model(options: Namespace) -> System:
 
 
 def _attempt(
-    job: Callable[..., Any], system: System, options: Namespace, names: str, monitor: Any
+    job: Callable[..., Any], system: Model, options: Namespace, names: str, monitor: Any
 ) -> tuple[Any, ConvergenceError | None]:
     """A result that misses the tolerance is written all the same."""
     try:

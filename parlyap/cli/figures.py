@@ -45,6 +45,10 @@ def draw_model(
         left.semilogy(index[order:], hsv[order:], ".", color="gray", label="truncated")
         left.set(title="Hankel singular values", xlabel="index")
         left.legend()
+    elif "K" in arrays:
+        omega = np.sqrt(arrays["K"].diagonal())
+        left.loglog(omega, arrays["damping"].diagonal() / (2 * omega), "o")
+        left.set(title="Modes", xlabel="frequency (rad/s)", ylabel="damping ratio")
     else:
         _draw_shifts(left, arrays["shifts"])
 

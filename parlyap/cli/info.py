@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from parlyap.cli.console import Console
+from parlyap.errors import InputError
 from parlyap.io.checkpoint import SIGNATURE, read_index
 from parlyap.io.formats import read_variables
 from parlyap.io.load import load
@@ -13,29 +14,55 @@ from parlyap.io.reading import explaining_damage
 from parlyap.io.stored import read_stored
 from parlyap.notices import Notices
 from parlyap.parallel.agree import on_root
+from parlyap.parallel.matrix import SparseMatrix
 from parlyap.parallel.stack import MPI
-from parlyap.systems.first_order import System
+from parlyap.systems.descriptor import constraints_of, has_singular_E
 
 
 def info_command(options: Namespace, console: Console) -> None:
     facts = on_root(MPI.COMM_WORLD, _unless_model, Path(options.file))
     if facts is None:
         with load(options.file) as system:
-            facts = described(system)
+            facts = described(system) | index_of(system)
     console.summary(facts)
 
 
-def described(system: System) -> dict[str, Any]:
+def described(system: Any) -> dict[str, Any]:
     """Collective."""
-    facts = {"kind": "model", "states": system.n, "inputs": system.m, "outputs": system.p}
-    for name, matrix in (("A", system.A), ("E", system.E)):
-        symmetry = "symmetric" if matrix.is_symmetric() else "nonsymmetric"
-        facts[name] = f"{matrix.nnz} entries, {symmetry}"
-    return facts | ({} if system.has_E else {"E": "identity"})
+    ports = {"inputs": system.m, "outputs": system.p}
+    if system.is_second_order:
+        matrices = {name: _entries(getattr(system, name)) for name in ("M", "damping", "K")}
+        massless = system.layout.count(system.M.row_sizes() == 0)
+        sizes = {"states": 2 * system.n, "unknowns": system.n, "massless_unknowns": massless}
+        return {"kind": "second-order model", **sizes, **ports, **matrices}
+    matrices = {"A": _entries(system.A), "E": _entries(system.E) if system.has_E else "identity"}
+    time = {"dt": system.dt} if system.dt else {}
+    return {"kind": "model", "states": system.n, **ports, **matrices, **time}
+
+
+def _entries(matrix: SparseMatrix) -> str:
+    return f"{matrix.nnz} entries, {'symmetric' if matrix.is_symmetric() else 'nonsymmetric'}"
+
+
+def index_of(system: Any) -> dict[str, Any]:
+    """Collective. Of the constraints, if E is singular."""
+    if system.is_second_order or not has_singular_E(system):
+        return {}
+    try:
+        constraints = constraints_of(system)
+    except InputError as error:
+        return {"index": f"unknown: {error}"}
+    constraints.release()
+    return {"index": constraints.index}
 
 
 def _unless_model(path: Path) -> dict[str, Any] | None:
-    if not path.is_file() or "" not in files_of(path):
+    files = files_of(path)
+    if "" not in files and "B" not in files and "K" in files:
+        with load(path, forces=[0], comm=MPI.COMM_SELF) as system:
+            facts = described(system)
+        return {name: value for name, value in facts.items() if name not in ("inputs", "outputs")}
+    if not path.is_file() or "" not in files:
         return None
     with explaining_damage(path, "a file"), path.open("rb") as file:
         if file.read(len(SIGNATURE)) == SIGNATURE:
@@ -46,14 +73,14 @@ def _unless_model(path: Path) -> dict[str, Any] | None:
         return {name: attributes[name] for name in [*first, *attributes]}
     variables = read_variables(path, Notices())
     shapes = {name: getattr(v, "shape", None) for name, v in letters_of(path, variables).items()}
-    if shapes.get("A") and shapes.get("B"):
+    if shapes.get("B") and (shapes.get("A") or (shapes.get("K") and shapes.get("M"))):
         return None
     matrices = [
         f"{name} {'×'.join(map(str, value.shape))}".strip()
         for name, value in variables.items()
         if hasattr(value, "shape")
     ]
-    return {"kind": "matrices, but no model with A and B", "matrices": matrices}
+    return {"kind": "matrices, but no whole model", "matrices": matrices}
 
 
 def _checkpoint(path: Path) -> dict[str, Any]:

@@ -22,15 +22,21 @@ _NEGLIGIBLE = 1e-9  # of Φ, since P lacks its square
 _DIVERGED = 1e100
 
 
-def doubled_factor(A: Array, E: Array, B: Array) -> Array | None:
-    """Z of at most n columns, or None if Φ does not vanish, as for an unstable pencil."""
+def doubled_factor(A: Array, E: Array, B: Array, H: Array | None = None) -> Array | None:
+    """Z of at most n columns, or None if Φ does not vanish, as for an unstable pencil.
+
+    For a singular E, H is its inverse on the subspace of the finite eigenvalues, and B lies there.
+    """
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", sla.LinAlgWarning)
-        low, high = 1 / _radius(A, E), _radius(E, A)
+        low = 1 / _radius(_inverse(A), E)
+        high = _radius(_inverse(E) if H is None else H.__matmul__, A)
         if not 0 < low * high < np.inf:
             return None
         count = 1 + int(_SHIFTS_PER_DECADE * abs(np.log10(high / low)) + 0.5)
         Z, Phi = _adi_cycle(A, E, B, np.geomspace(high, low, count))
+        if H is not None:
+            Phi = H @ E @ Phi @ H @ E  # or it would stay the identity on the infinite eigenvalues
         for _ in range(_MAX_DOUBLINGS):
             size = abs(Phi).max()
             if not size < _DIVERGED:
@@ -65,9 +71,9 @@ def _inverse(M: Array) -> Callable[[Array], Array]:
     return lambda X: sla.lu_solve(factors, X / sizes, check_finite=False)
 
 
-def _radius(divisor: Array, M: Array) -> float:
-    """About the spectral radius of divisor⁻¹ M, by the power method."""
-    solve, growth = _inverse(divisor), []
+def _radius(solve: Callable[[Array], Array], M: Array) -> float:
+    """About the spectral radius of x ↦ solve(M x), by the power method."""
+    growth = []
     x = np.random.default_rng(0).standard_normal((len(M), 1))
     for _ in range(_POWER_STEPS):
         x = solve(M @ x)

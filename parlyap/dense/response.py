@@ -13,6 +13,11 @@ def resolvent(A: Array, B: Array, s: complex) -> Array:
     return np.linalg.solve(s * np.eye(len(A)) - A, B)
 
 
+def points_of(frequencies: Array, dt: float | None) -> Array:
+    """s = jω, or z = exp(jω dt) in discrete time."""
+    return np.exp(1j * frequencies * dt) if dt else 1j * frequencies
+
+
 def dense_response(A: Array, B: Array, C: Array, D: Array, points: Array) -> Array:
     """C (sI − A)⁻¹ B + D at each point s."""
     return np.array([C @ resolvent(A, B, s) + D for s in points])

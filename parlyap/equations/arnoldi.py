@@ -23,9 +23,7 @@ class Arnoldi:
         parts = iter(np.hsplit(X, sum(map(width, sweep))))
         steps = []
         for shift in sweep:
-            blocks = [
-                self.V.append(new_directions(self.V, next(parts))) for _ in range(width(shift))
-            ]
+            blocks = [self.V.append(self._added_by(next(parts))) for _ in range(width(shift))]
             block = np.hstack(blocks) if shift.imag else blocks[0]
             newest = blocks[-1].shape[1] or block.shape[1]
             steps.append(
@@ -35,6 +33,15 @@ class Arnoldi:
             if self.continue_from(step):
                 break
         return steps
+
+    def _added_by(self, X: Array) -> Array:
+        v, system = new_directions(self.V, X), self.system
+        if system.constraints and v.shape[1]:
+            # Orthogonalising magnifies what rounding has put off the constraints.
+            v = new_directions(
+                self.V, system.constraints.inverse(system.E @ v, system.E.transposed)
+            )
+        return v
 
     def continue_from(self, step: Step) -> bool:
         """Collective. Continue from this step, if it added anything."""

@@ -7,6 +7,7 @@ from parlyap.dense import Array
 from parlyap.dense.modes import Modes
 from parlyap.dense.step import Step
 from parlyap.parallel.columns import Columns
+from parlyap.shifts import Schedule
 from parlyap.systems.state_space import StateSpace
 
 
@@ -36,6 +37,10 @@ class Iteration(ABC):
     def columns(self) -> int:
         """How many tall columns it holds in memory."""
         return len(self.basis)
+
+    def schedule(self) -> Schedule | None:
+        """Its shifts, if it chooses them itself."""
+        return None
 
     @abstractmethod
     def rhs(self, target: float) -> Array:

@@ -1,3 +1,4 @@
 """Files, one module per format."""
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The latest. A file has the earliest version that holds its contents."""

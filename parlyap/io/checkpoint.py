@@ -24,7 +24,6 @@ from parlyap.io.atomic import aside, explaining_failure, reserve, write_at
 from parlyap.io.reading import explaining_damage
 from parlyap.parallel.agree import on_root, together
 from parlyap.parallel.layout import Layout
-from parlyap.systems.state_space import StateSpace
 
 SIGNATURE = b"parlyap checkpoint\n"
 
@@ -35,10 +34,11 @@ _PAGE = 4096  # ranks on different nodes must not write to one page
 class Checkpoint:
     """Saves and restores the steps of an iteration. Collective throughout."""
 
-    def __init__(self, path: Path, system: StateSpace, method: str) -> None:
+    def __init__(self, path: Path, layout: Layout, fingerprint: str, method: str) -> None:
         self.path = path
-        self._layout, self._comm = system.layout, system.layout.comm
-        self._identity = {"method": method, "n": system.n, "model": system.fingerprint()}
+        self._layout, self._comm = layout, layout.comm
+        self._identity = {"method": method, "n": layout.n, "model": fingerprint}
+        self._version = 1 if method in ("adi", "rksm") else 2
         self._saved = self._end = 0
 
     def steps(self) -> Iterator[Step]:
@@ -72,7 +72,7 @@ class Checkpoint:
         head = (
             b""
             if self._end
-            else SIGNATURE + _frame({"format_version": FORMAT_VERSION, **self._identity})
+            else SIGNATURE + _frame({"format_version": self._version, **self._identity})
         )
         head = self._comm.bcast(head + _frame(record))
         starts = _chunk_starts(self._end + len(head), record)
@@ -96,7 +96,7 @@ class Checkpoint:
 
     def _check_identity(self, header: dict[str, Any]) -> None:
         cure = "delete it, or give --checkpoint another name"
-        if any(header[key] != self._identity[key] for key in ("n", "model")):
+        if header["model"] != self._identity["model"]:
             raise InputError(
                 f"the checkpoint {self.path} belongs to another model, other inputs or the other "
                 f"Gramian: {cure}"
@@ -116,6 +116,11 @@ class Checkpoint:
                     file.seek(start + 8 * (j * (last - first) + low - first))
                     file.readinto(columns[low - layout.start : high - layout.start, j].data)
         return columns
+
+
+def method_of(path: Path) -> str | None:
+    """Of the checkpoint, if there is one."""
+    return read_index(path)[0]["method"] if path.exists() and path.stat().st_size else None
 
 
 def read_index(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]], int]:

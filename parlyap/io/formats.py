@@ -6,6 +6,8 @@ from typing import Any
 import h5py
 
 from parlyap.errors import InputError
+from parlyap.io.foreign import refuse_foreign
+from parlyap.io.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from parlyap.io.hdf5 import read_hdf5
 from parlyap.io.matlab import parse_matlab
 from parlyap.io.matrix_market import is_matrix_market, parse_matrix_market
@@ -13,6 +15,7 @@ from parlyap.io.numpy_files import parse_npy, parse_npz
 from parlyap.io.petsc_binary import index_type, parse_petsc_binary
 from parlyap.io.plain_text import parse_plain_text
 from parlyap.io.reading import contents, decoded, explaining_damage, note_open_end
+from parlyap.io.triplets import is_triplet_file, parse_triplets
 from parlyap.notices import Notices
 
 
@@ -37,6 +40,7 @@ def read_variables(path: Path, notices: Notices) -> dict[str, Any]:
             raise InputError(f"{path} is empty: save or copy it again")
         if data.startswith(b"MATLAB") or data[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
             return parse_matlab(path, data)
+        refuse_foreign(path, data)
         if data.startswith(b"\x93NUMPY"):
             return {"": parse_npy(path, data)}
         if data.startswith(b"PK"):
@@ -50,6 +54,8 @@ def read_variables(path: Path, notices: Notices) -> dict[str, Any]:
         note_open_end(path, text, notices)
         if is_matrix_market(text):
             return {"": parse_matrix_market(path, text)}
-        if ".mtx" in path.suffixes:  # without its header it would pass for a table
-            raise InputError(f"{path} lacks its first line '%%MatrixMarket …': save it again")
+        if is_harwell_boeing(text):
+            return {"": parse_harwell_boeing(path, text)}
+        if is_triplet_file(path, text):
+            return {"": parse_triplets(path, text, notices)}
         return {"": parse_plain_text(path, text, notices)}

@@ -45,6 +45,7 @@ def write_hdf5(
     kind: str,
     attributes: Mapping[str, Any],
     datasets: Mapping[str, Any],
+    version: int,
 ) -> None:
     """Collective. Rank 0 writes, and receives ``Tall`` datasets a slab at a time.
 
@@ -52,7 +53,7 @@ def write_hdf5(
     out, in memory, and plain writes put the layout and the data on disk.
     """
     check_hdf5_name(path)
-    stamp = {"kind": kind, "format_version": FORMAT_VERSION, "parlyap_version": __version__}
+    stamp = {"kind": kind, "format_version": version, "parlyap_version": __version__}
     with ExitStack() as cleanup:
         with together(comm):
             if comm.rank == 0:

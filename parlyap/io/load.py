@@ -1,22 +1,30 @@
 """A system from files."""
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.io.formats import read_variables
-from parlyap.io.hdf5 import StoredMatrix
+from parlyap.io import roles
+from parlyap.io.formats import is_plain_hdf5, read_variables
+from parlyap.io.hdf5 import StoredMatrix, read_attributes
 from parlyap.io.naming import files_of, letters_of, listing, single_matrix, split_selector
+from parlyap.io.triplets import Triplets, aligned, from_table, is_triplet_table
+from parlyap.io.unknowns import read_map, unit_columns, words_of
 from parlyap.notices import Notices
 from parlyap.parallel.agree import together
 from parlyap.parallel.sources import Source, communicator, source_on_root
 from parlyap.systems.first_order import System
+from parlyap.systems.second_order import SecondOrderSystem
 
 FileName = str | os.PathLike[str]
+
+_SQUARE = ("A", "E", "M", "K", "damping")
 
 
 def load(
@@ -27,127 +35,206 @@ def load(
     C: FileName | None = None,
     D: FileName | None = None,
     E: FileName | None = None,
+    M: FileName | None = None,
+    K: FileName | None = None,
+    damping: FileName | None = None,
+    rayleigh: Any = None,
+    forces: Any = None,
+    sensors: Any = None,
+    dof_map: FileName | None = None,
+    dt: float | None = None,
     comm: Any = None,
-) -> System:
-    """Read a system from one file, a folder, or the stem of ``name.A``, ``name.B``, ….
+) -> Any:
+    """Read a ``System`` or a ``SecondOrderSystem`` from one file, a folder, or a stem.
 
-    A to E name files for single matrices, and take precedence. ``file.mat:name`` picks a variable
-    or a struct. Each rank reads its own rows of an HDF5 file; rank 0 reads any other format.
+    A to ``damping`` name files for single matrices, and take precedence. ``file.mat:name`` picks a
+    variable or a struct. ``forces`` and ``sensors`` make B and C from rows counted from 0, or with
+    a ``dof_map`` from places such as "1002.UX". ``dt`` is the sample time of a model in discrete
+    time, and 0 overrules one in the file.
 
-    Collective. Raises ``InputError`` on every rank if the files hold no usable model.
+    Each rank reads its own rows of an HDF5 file; rank 0 reads any other format. Collective. Raises
+    ``InputError`` on every rank if the files hold no usable model.
     """
     comm = communicator(comm)
-    singles = {letter: name for letter, name in zip("ABCDE", (A, B, C, D, E), strict=True) if name}
-    reader, matrices = _Reader(), {}
+    named = {"A": A, "B": B, "C": C, "D": D, "E": E, "M": M, "K": K, "damping": damping}
+    singles = {role: name for role, name in named.items() if name}
+    request = _Request(model, singles, rayleigh is not None, forces, sensors, dof_map)
+    reader, matrices = _Reader(request), {}
     with together(comm):
         if comm.rank == 0:
-            matrices = reader.matrices(model, singles)
-    stored = {
-        k: value if isinstance(value, StoredMatrix) else None for k, value in matrices.items()
-    }
-    stored, notices, files = comm.bcast((stored, reader.notices, list(map(str, reader.files))))
+            matrices = reader.matrices()
+    stored = {k: v if isinstance(v, StoredMatrix) else None for k, v in matrices.items()}
+    files = list(map(str, reader.files))
+    stored, notices, files, file_dt = comm.bcast((stored, reader.notices, files, reader.dt))
     sources: dict[str, Source | None] = {
-        letter: handle.source() if handle else source_on_root(letter, matrices.get(letter), comm)
-        for letter, handle in stored.items()
+        role: handle.source() if handle else source_on_root(role, matrices.get(role), comm)
+        for role, handle in stored.items()
     }
-    system = System(**{"A": None, "B": None, **sources}, comm=comm)
+    if dt is None and file_dt:
+        dt = file_dt
+        notices.add(f"{model} has the sample time {dt:g}, so it is discrete in time")
+    system: System | SecondOrderSystem
+    if "K" not in sources:
+        system = System(**{"A": None, "B": None, **sources}, comm=comm, dt=dt)
+    elif dt:
+        raise InputError("a second-order model is continuous in time: give --dt 0, or leave it out")
+    else:
+        system = SecondOrderSystem(**sources, rayleigh=rayleigh, comm=comm)
     system.notices[:0] = notices
     system.files = files
     system.origin = os.path.abspath(model) if model and not singles else ""
+    options = {k: os.path.abspath(v) for k, v in {**singles, "dof_map": dof_map}.items() if v}
+    places = {"forces": forces, "sensors": sensors, "rayleigh": rayleigh}
+    options |= {name: ",".join(words_of(v)) for name, v in places.items() if v is not None}
+    if options:
+        system.load_options = {"model": model and os.path.abspath(model), **options}
     return system
 
 
-def _is_nonzero(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and bool(value.any())
+@dataclass(frozen=True)
+class _Request:
+    model: FileName | None
+    singles: dict[str, FileName]
+    has_rayleigh: bool
+    forces: Any
+    sensors: Any
+    dof_map: FileName | None
 
 
 class _Reader:
-    def __init__(self) -> None:
+    """Rank 0's part."""
+
+    def __init__(self, request: _Request) -> None:
         self.notices = Notices()
         self.files: dict[Path, dict[str, Any]] = {}
+        self.dt: float | None = None
+        self._request, self._map = request, request.dof_map
 
-    def matrices(self, model: FileName | None, singles: dict[str, FileName]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        seen: dict[str, Any] = {}
-        if model is not None:
-            path, selector = split_selector(os.fspath(model))
-            files = files_of(path)
-            if whole := files.get("") or (
-                path if path.is_file() and self._is_model(path) else None
-            ):
-                seen = self._variables(whole)
-                found = letters_of(whole, seen, selector, self.notices)
-                if list(seen) == [""] and "B" in singles:
-                    found = {"A": seen[""]}
-            else:
-                seen = dict.fromkeys(file.name for file in files.values())
-                found = {k: self._single(k, file) for k, file in files.items() if k not in singles}
-                if path.is_dir() and set(path.glob("*.mat")) - set(files.values()):
-                    self.notices.add(f"of the files in {path}, the model is {listing(seen)}")
-        found |= {letter: self._single(letter, name) for letter, name in singles.items()}
-        self._check(found, os.fspath(model or "the model"), seen)
-        return {letter: found[letter] for letter in "ABCDE" if letter in found}
+    def matrices(self) -> dict[str, Any]:
+        """By role; a second-order model's have a K."""
+        request = self._request
+        found, seen = self._of_model(request.model) if request.model is not None else ({}, {})
+        found |= {role: self._single(role, name) for role, name in request.singles.items()}
+        model = os.fspath(request.model or "the model")
+        labels = self._align_triplets(found)
+        asked = request.has_rayleigh or bool({"K", "damping"} & set(request.singles))
+        is_second_order = roles.is_second_order(found, asked)
+        shape = roles.shape_of(found.get("K" if is_second_order and "K" in found else "A"))
+        if shape and not is_second_order and _is_flow(found):
+            roles.with_divergence(found, model, self.notices)
+            shape = found["A"].shape
+        ports = self._ports(shape[0], labels) if shape else {}
+        if is_second_order and "C" in ports and roles.shape_of(found.get("C")) == shape:
+            found.setdefault("D", found["C"])  # the damping, which the sensors must not replace
+        found |= {"B": ports["B"]} if "B" in ports else {}
+        assign = roles.second_order if is_second_order else roles.first_order
+        matrices = assign(found, model, seen, self.notices)
+        if "C" in ports:
+            matrices.pop("Cv", None)
+            matrices["C"] = ports["C"]
+        elif "B" in ports and not is_second_order:
+            matrices.setdefault("C", ports["B"].T)
+        return matrices
 
-    def _check(self, found: dict[str, Any], model: str, seen: dict[str, Any]) -> None:
-        shapes = {letter: getattr(value, "shape", None) for letter, value in found.items()}
-        if (
-            shapes.get("M")
-            and shapes["M"] == shapes.get("K")
-            and shapes.get("A") in (None, shapes["M"])
-            and not ("A" in found and "E" in found)
-        ):
+    def _of_model(self, model: FileName) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The matrices by their letters, and all that the model holds."""
+        singles, (path, selector) = self._request.singles, split_selector(os.fspath(model))
+        files = files_of(path)
+        if whole := files.get("") or (path if path.is_file() and self._is_model(path) else None):
+            seen = self._variables(whole)
+            found = letters_of(whole, seen, selector, self.notices)
+            self._read_sample_time(whole, seen, selector)
+            if list(seen) == [""] and (singles or self._request.forces is not None):
+                found = {"A": self._single("A", whole)}
+            return found, seen
+        self._map = self._map or files.get("map")
+        files = {letter: file for letter, file in files.items() if letter != "map"}
+        seen = dict.fromkeys(file.name for file in files.values())
+        if path.is_dir() and set(path.glob("*.mat")) - set(files.values()):
+            self.notices.add(f"of the files in {path}, the model is {listing(seen)}")
+        return {k: self._single(k, file) for k, file in files.items() if k not in singles}, seen
+
+    def _read_sample_time(self, path: Path, variables: dict[str, Any], selector: str) -> None:
+        values = {**variables, **(read_attributes(path) if is_plain_hdf5(path) else {})}
+        names = [name for name in values if name.rpartition(".")[2] in ("Ts", "dt")]
+        homes = {
+            name.rpartition(".")[0] for name in variables if name[-2:].lstrip(".") in ("A", "a")
+        }
+        for name in sorted(names, key=lambda name: not name.endswith("Ts")):
+            home, value = name.rpartition(".")[0], values[name]
+            if home in homes and home.startswith(selector) and np.prod(np.shape(value)) == 1:
+                value = np.ravel(value.whole() if isinstance(value, StoredMatrix) else value)[0]
+                if isinstance(value, np.number | np.bool_):
+                    # MATLAB's −1 says that the sample time is not specified.
+                    self.dt = 1.0 if value == -1 else float(value.item().real)
+                    return
+
+    def _align_triplets(self, found: dict[str, Any]) -> Array | None:
+        """Give them one size. Returns the labels of the unknowns, if the files have any."""
+        triplets = {role: value for role, value in found.items() if isinstance(value, Triplets)}
+        if not triplets:
+            return None
+        others = [
+            roles.shape_of(found[role]) for role in _SQUARE if role in found.keys() - triplets
+        ]
+        matrices, labels = aligned(
+            triplets, max((shape[0] for shape in others if shape), default=0)
+        )
+        found |= matrices
+        if "K" in triplets and triplets["K"].shape < matrices["K"].shape:
             raise InputError(
-                f"{model} has M and K like a second-order model M x'' + D x' + K x = B u. Write it "
-                "in first-order form: E = [I 0; 0 M], A = [0 I; −K −D], B = [0; B]. If it is "
-                "M x' + K x = B u, save E = M and A = −K."
+                f"K ends at row {triplets['K'].shape[0]}, but the model has "
+                f"{matrices['K'].shape[0]} unknowns: its file is truncated, so export it again"
             )
-        for letter in "AB":
-            if letter not in found:
-                hint = "; of a MATLAB ss object, save the matrices from dssdata" * ("None" in seen)
-                hint += "; this is a result, and the MODEL comes first" * ("Z" in seen)
-                hint += "; from Octave, save with -v7" * ("A.value" in " ".join(seen))
-                raise InputError(
-                    f"{model} has no {letter} (found: {listing(seen or found)}): add it, or name "
-                    f"its file with -{letter}{hint}"
+        if {"K", "M"} <= set(triplets) and matrices["K"].nnz >= matrices["K"].shape[0] / 2:
+            used = np.concatenate([matrix.row[matrix.data != 0] for matrix in matrices.values()])
+            if (unused := np.setdiff1d(np.arange(matrices["K"].shape[0]), used)).size:
+                self.notices.add(f"{len(unused)} unknowns occur in no matrix, and are held at zero")
+                ones = np.full(len(unused), abs(matrices["K"].data).max())
+                found["K"] = matrices["K"] + sp.coo_matrix(
+                    (ones, (unused, unused)), matrices["K"].shape
                 )
-        for letter in "ABCDE":
-            if letter in found and shapes[letter] is None:
-                raise InputError(f"{letter} in {model} is not a numeric matrix: save it as one")
-        if 0 in (shapes.get("E") or (0,)) and "M" in found:
-            self._take_mass(found, model)
-        if any(name.rpartition(".")[2] == "Ts" and _is_nonzero(v) for name, v in seen.items()):
-            self.notices.add(f"{model} has a sample time Ts, but is taken as continuous in time")
-        A = found["A"]
-        if sp.issparse(A) and max(A.shape) > max(A.nnz, 10**6):
-            raise InputError(
-                f"A declares {A.shape[0]}×{A.shape[1]} but holds only {A.nnz} entries, so it is "
-                "singular and cannot be stable: check the sizes in the file"
-            )
+        return labels
 
-    def _take_mass(self, found: dict[str, Any], model: str) -> None:
-        shape, square = getattr(found["M"], "shape", None), found["A"].shape
-        if shape == square:
-            found["E"] = found["M"]
-            self.notices.add("the model has no E, so its mass matrix M is used as E")
-        elif shape and shape in (square[:1], (*square[:1], 1), (1, *square[:1])):
-            raise InputError(
-                f"{model} has no E but a vector M: if that is a lumped mass, save E = diag(M), "
-                "and otherwise leave M out"
-            )
-        else:
-            self.notices.add(f"M in {model} has not the shape of A, so E is the identity")
+    def _ports(self, n: int, labels: Array | None) -> dict[str, Any]:
+        request = self._request
+        if self._map:
+            self.files[Path(self._map)] = {}
+            labels = read_map(Path(self._map), n)
+        ports = {}
+        if request.forces is not None:
+            ports["B"] = unit_columns("--forces", request.forces, n, labels)
+        if request.sensors is not None:
+            ports["C"] = unit_columns("--sensors", request.sensors, n, labels).T
+        for role in ports.keys() & request.singles.keys():
+            raise InputError(f"{role} is given twice, as a file and as places: leave one out")
+        return ports
 
     def _is_model(self, path: Path) -> bool:
         """A file named like a member of a set, which holds a whole model all the same."""
-        return path.suffix in (".mat", ".h5", ".npz") and {"A", "B"} <= set(
-            letters_of(path, self._variables(path))
-        )
+        if path.suffix not in (".mat", ".h5", ".npz"):
+            return False
+        letters = set(letters_of(path, self._variables(path)))
+        return {"A", "B"} <= letters or {"M", "K"} <= letters
 
-    def _single(self, letter: str, name: FileName) -> Any:
+    def _single(self, role: str, name: FileName) -> Any:
         path, selector = split_selector(os.fspath(name))
-        return single_matrix(path, self._variables(path), letter, selector)
+        matrix = single_matrix(path, self._variables(path), role, selector)
+        if role not in _SQUARE and role != "D" and isinstance(matrix, Triplets):
+            raise InputError(f"{path} lacks its first line '%%MatrixMarket …': save it again")
+        is_table = isinstance(matrix, np.ndarray) and matrix.shape[:1] != matrix.shape[1:]
+        if role in _SQUARE and is_table and is_triplet_table(matrix):
+            return from_table(path, matrix, self.notices)
+        return matrix
 
     def _variables(self, path: Path) -> dict[str, Any]:
         if path not in self.files:
             self.files[path] = read_variables(path, self.notices)
         return self.files[path]
+
+
+def _is_flow(found: dict[str, Any]) -> bool:
+    A, M, G = (roles.shape_of(found.get(letter)) for letter in "AMG")
+    in_memory = not any(isinstance(value, StoredMatrix) for value in found.values())
+    fits = bool(A and G and A == M and G[:1] == A[:1] and G[1:] < A[1:] and len(G) == 2)
+    return fits and in_memory and "E" not in found and sp.issparse(found["G"])

@@ -1,4 +1,4 @@
-"""parlyap's HDF5 model file: A and E in CSR form, B, C and D dense."""
+"""parlyap's HDF5 model file: the square matrices in CSR form, the others dense."""
 
 from pathlib import Path
 from typing import Any
@@ -8,17 +8,27 @@ import numpy as np
 from parlyap.io.hdf5 import Tall, write_hdf5
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import SparseMatrix
-from parlyap.systems.first_order import System
 
 
-def write_model(system: System, path: Path) -> None:
+def version_for(model: Any) -> int:
+    """Of the files that hold or come from this model. Version 1 would misread the newer kinds."""
+    return 2 if model.is_second_order or model.dt else 1
+
+
+def write_model(model: Any, path: Path) -> None:
     """Collective."""
-    datasets = {"B": Tall(system.layout, system.B), **_csr("A", system.A)}
-    if system.has_E:
-        datasets |= _csr("E", system.E)
-    if system.Ct is not None:
-        datasets |= {"C": Tall(system.layout, system.Ct, transposed=True), "D": system.D}
-    write_hdf5(system.comm, path, "model", {}, datasets)
+    layout = model.layout
+    datasets: dict[str, Any] = {"B": Tall(layout, model.B)}
+    if model.Ct is not None:
+        datasets["C"] = Tall(layout, model.Ct, transposed=True)
+    if model.is_second_order:
+        datasets |= _csr("M", model.M) | _csr("K", model.K) | _csr("damping", model.damping)
+        if layout.count(model.Cvt):
+            datasets["Cv"] = Tall(layout, model.Cvt, transposed=True)
+    else:
+        datasets |= _csr("A", model.A) | (_csr("E", model.E) if model.has_E else {})
+        datasets["D"] = None if model.Ct is None else model.D
+    write_hdf5(model.comm, path, "model", {"dt": model.dt}, datasets, version_for(model))
 
 
 def _csr(name: str, matrix: SparseMatrix) -> dict[str, Any]:

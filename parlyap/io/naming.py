@@ -1,4 +1,4 @@
-"""Which file or variable is A, B, C, D or E."""
+"""Which file or variable is which matrix, by its name."""
 
 import re
 from collections import defaultdict
@@ -11,9 +11,16 @@ import numpy as np
 from parlyap.errors import InputError
 from parlyap.notices import Notices
 
-_ENDINGS = r"(?:\.(?:mtx|mm|npy|npz|txt|csv|tsv|dat|bin|petsc|mat|h5))?(?:\.gz)?"
-_MEMBER = re.compile(rf"(?:(.*)[._-])?([A-EMK]){_ENDINGS}", re.IGNORECASE)
+_ENDINGS = r"(?:\.(?:mtx|mm|npy|npz|txt|csv|tsv|dat|bin|petsc|mat|h5|rb|hb|rsa|rua))?(?:\.gz)?"
+_MEMBER = re.compile(rf"(?:(.*)[._-])?([A-EGMK]){_ENDINGS}", re.IGNORECASE)
 _BARE_A = re.compile(r"(.+)\.mtx(?:\.gz)?")
+# How CalculiX and Abaqus end the names of their exports.
+_EXPORTS = {
+    "K": re.compile(r"(.*?)(?:\.sti|_?STIF\d+\.mtx)"),
+    "M": re.compile(r"(.*?)(?:\.mas|_?MASS\d+\.mtx)"),
+    "damping": re.compile(r"(.*?)_?DMPV\d+\.mtx"),
+    "map": re.compile(r"(.*)\.dof"),
+}
 _WHOLE_MODELS = (".mat", ".h5", ".hdf5", ".npz")
 
 
@@ -71,6 +78,7 @@ def letters_of(
         if name.startswith(selector and selector + ".")
     }
     holders = {_struct(name) for name, leaf in named.items() if leaf in ("A", "a")}
+    holders = holders or {_struct(name) for name, leaf in named.items() if leaf == "K"}
     home = min(holders, key=lambda struct: struct.count("."), default="")
     if rivals := sorted(s for s in holders if s != home and s.count(".") == home.count(".")):
         raise InputError(
@@ -79,9 +87,11 @@ def letters_of(
         )
     foreign = tuple(holders - {home})
     chosen = {}
-    for letter in "ABCDEMK":
+    for letter in (*"ABCDEMK", "Cv", "damping"):
         names = [
-            n for n, leaf in named.items() if leaf.upper() == letter and not n.startswith(foreign)
+            n
+            for n, leaf in named.items()
+            if leaf.upper() == letter.upper() and not n.startswith(foreign)
         ]
         # Inside A's own struct, then upper case, then near the top.
         names.sort(
@@ -127,7 +137,7 @@ def single_matrix(path: Path, variables: Mapping[str, Any], letter: str, selecto
             return candidate
     raise InputError(
         f"{path} has no matrix {selector or letter} (found: {listing(variables)}): choose one, as "
-        f"in -{letter} {path}:NAME"
+        f"in {'-' if len(letter) == 1 else '--'}{letter} {path}:NAME"
     )
 
 
@@ -149,6 +159,9 @@ def _sets(folder: Path) -> dict[str, dict[str, list[Path]]]:
     for path in paths:
         if (match := _MEMBER.fullmatch(path.name)) and path.suffix != ".m" and path.is_file():
             sets[match[1] or ""][match[2].upper()].append(path)
+        for role, pattern in _EXPORTS.items():
+            if (match := pattern.fullmatch(path.name)) and path.is_file():
+                sets[match[1]][role].append(path)
     for path in paths:  # SuiteSparse's name.mtx beside name_B.mtx
         match = _BARE_A.fullmatch(path.name)
         if match and match[1] in sets and not {"A", "K"} & set(sets[match[1]]):

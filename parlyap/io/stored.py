@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from parlyap.io import FORMAT_VERSION
 from parlyap.io.formats import is_plain_hdf5, read_variables
 from parlyap.io.hdf5 import check_hdf5_name, read_attributes, read_hdf5, write_hdf5
 from parlyap.io.matlab import write_matlab
@@ -13,7 +12,8 @@ from parlyap.notices import Notices
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.stack import MPI
 
-_ARRAYS = ("A", "B", "C", "D", "hsv", "shifts", "residual_history")
+_VECTORS = ("hsv", "shifts", "residual_history")
+_ARRAYS = ("A", "B", "C", "D", "M", "damping", "K", "Cv", *_VECTORS)
 _FLAGS = ("converged", "stable", "h2_error_resolved")
 
 
@@ -23,14 +23,14 @@ def check_output_name(path: Path, may_be_matlab: bool) -> None:
 
 
 def write_reduced_model(
-    comm: MPI.Comm, path: Path, attributes: dict[str, Any], arrays: dict[str, Any]
+    comm: MPI.Comm, path: Path, attributes: dict[str, Any], arrays: dict[str, Any], version: int
 ) -> None:
     """Collective."""
     if _names_matlab(path):
-        stamp = {"kind": "reduced model", "format_version": FORMAT_VERSION}
+        stamp = {"kind": "reduced model", "format_version": version, "Ts": attributes.get("dt")}
         on_root(comm, write_matlab, path, {**stamp, **attributes, **arrays})
     else:
-        write_hdf5(comm, path, "reduced model", attributes, arrays)
+        write_hdf5(comm, path, "reduced model", attributes, arrays, version)
 
 
 def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -43,7 +43,7 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         variables = read_variables(path, Notices())
         if isinstance(kind := variables.get("kind"), str) and kind == "reduced model":
             arrays = {
-                k: v if k.isupper() else v.ravel() for k, v in variables.items() if k in _ARRAYS
+                k: v.ravel() if k in _VECTORS else v for k, v in variables.items() if k in _ARRAYS
             }
             return {k: _attribute(k, v) for k, v in variables.items() if k not in arrays}, arrays
     return {}, {}

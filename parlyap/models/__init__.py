@@ -7,19 +7,23 @@ from typing import Any
 from parlyap.errors import InputError
 from parlyap.models.chains import fom, springs
 from parlyap.models.finite_elements import convection_diffusion
+from parlyap.models.solids import block3d, cantilever
+from parlyap.models.stokes import stokes2d
 from parlyap.parallel.sources import communicator
-from parlyap.systems.first_order import System
 
 __all__ = ["generate"]
 
 # Each model's builder, and the defaults of the parameters that it takes.
-_MODELS: dict[str, tuple[Callable[..., System], dict[str, float]]] = {
+_MODELS: dict[str, tuple[Callable[..., Any], dict[str, float]]] = {
     "heat2d": (partial(convection_diffusion, dimension=2), {"size": 100}),
     "heat3d": (partial(convection_diffusion, dimension=3), {"size": 20}),
     "convdiff2d": (partial(convection_diffusion, dimension=2), {"size": 100, "velocity": 100}),
     "convdiff3d": (partial(convection_diffusion, dimension=3), {"size": 20, "velocity": 20}),
     "fom": (fom, {"size": 1000}),
     "springs": (springs, {"size": 10_000, "damping": 1}),
+    "cantilever": (cantilever, {"size": 400}),
+    "block3d": (block3d, {"size": 40}),
+    "stokes2d": (stokes2d, {"size": 60}),
 }
 
 
@@ -30,10 +34,12 @@ def generate(
     velocity: float | None = None,
     damping: float | None = None,
     comm: Any = None,
-) -> System:
-    """Collective. One of heat2d, heat3d, convdiff2d, convdiff3d, fom and springs.
+) -> Any:
+    """Collective. One of heat2d, heat3d, convdiff2d, convdiff3d, fom, springs and stokes2d, which
+    give a ``System``, or cantilever and block3d, which give a ``SecondOrderSystem``.
 
-    ``size`` counts interior nodes a side, fom's real eigenvalues, or masses.
+    ``size`` counts interior nodes or cells a side, fom's real eigenvalues, masses, or the elements
+    along a structure.
     """
     if name not in _MODELS:
         raise InputError(f"there is no model {name!r}; choose one of {', '.join(_MODELS)}")

@@ -7,7 +7,8 @@ from parlyap.dense import Array
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.sources import Matrix, Source
 from parlyap.parallel.stack import MPI
-from parlyap.systems.first_order import System, check_size
+from parlyap.systems.entries import check_size
+from parlyap.systems.first_order import System
 
 
 def own_rows(comm: MPI.Comm, n: int, entries_per_row: int) -> tuple[Layout, Array]:
@@ -25,17 +26,18 @@ def banded_rows(layout: Layout, bands: dict[int, Array]) -> sp.csr_matrix:
     return sp.csr_matrix((values[rows, band], (rows, columns)), shape=(layout.n_local, layout.n))
 
 
+def rows_as_source(layout: Layout, rows: Matrix, shape: tuple[int, int]) -> Source:
+    """For a matrix of this shape, from this rank's rows of it or of its transpose."""
+    return Source(shape, lambda *_: rows, layout=layout)
+
+
 def assembled(layout: Layout, A: Matrix, B: Array, Ct: Array, E: Matrix | None = None) -> System:
     """Collective. From each rank's rows."""
-
-    def source(rows: Matrix, shape: tuple[int, int]) -> Source:
-        return Source(shape, lambda *_: rows, layout=layout)
-
     n = layout.n
     return System(
-        source(A, (n, n)),
-        source(B, (n, B.shape[1])),
-        source(Ct, (Ct.shape[1], n)),
-        E=None if E is None else source(E, (n, n)),
+        rows_as_source(layout, A, (n, n)),
+        rows_as_source(layout, B, (n, B.shape[1])),
+        rows_as_source(layout, Ct, (Ct.shape[1], n)),
+        E=None if E is None else rows_as_source(layout, E, (n, n)),
         comm=layout.comm,
     )

@@ -117,6 +117,14 @@ class Layout:
             R = _stacked_r(R, X[start : start + chunk])
         return self.comm.allreduce(R, op=_stacked_r)
 
+    def orthonormalized(self, X: Array) -> Array:
+        """Collective. Q of X = Q R, for at most n columns, however nearly dependent they are."""
+        for _ in range(2):
+            R = self.redundantly(np.array, self.r_factor(X))
+            np.fill_diagonal(R, np.where(R.diagonal() == 0, 1, R.diagonal()))
+            X = sla.solve_triangular(R, X.T, trans="T").T if len(X) else X
+        return X
+
     def hashes(self, k: int, seed: int) -> Array:
         """Random 64-bit integers, k a row, that do not depend on the layout."""
         rows = np.arange(self.start, self.stop, dtype=np.uint64)

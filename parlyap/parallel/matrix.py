@@ -52,6 +52,7 @@ class SparseMatrix:
         self.diagonal = local.diagonal(layout.start) if layout.n_local else np.zeros(0)
         self._row_sums = row_sums(abs(local))
         self._facts: dict[str, bool] = {}  # shared with the views
+        self._magnitudes: list[SparseMatrix] = []
 
     def local(self) -> sp.csr_matrix:
         """A copy of this rank's rows, untransposed."""
@@ -86,12 +87,19 @@ class SparseMatrix:
         """Collective. The sum of magnitudes in each row."""
         if not self.transposed:
             return self._row_sums
-        return self.magnitudes_times(np.ones((self.layout.n_local, 1)))[:, 0]
+        with self.magnitudes() as magnitudes:
+            return (magnitudes @ np.ones((self.layout.n_local, 1)))[:, 0]
 
     def magnitudes_times(self, X: Array) -> Array:
-        """Collective. |self| X."""
-        with self.magnitudes() as magnitudes:
-            return magnitudes @ X
+        """Collective. |self| X. The copy that this takes is kept until ``forget``."""
+        if not self._magnitudes:
+            self._magnitudes.append((self.T if self.transposed else self).magnitudes())
+        return (self._magnitudes[0].T if self.transposed else self._magnitudes[0]) @ X
+
+    def forget(self) -> None:
+        """Collective."""
+        while self._magnitudes:
+            self._magnitudes.pop().destroy()
 
     def magnitudes(self) -> "SparseMatrix":
         """Collective. |self|, which the caller destroys."""
@@ -110,6 +118,14 @@ class SparseMatrix:
         copied.mat.destroy()
         return SparseMatrix(self.layout, rows)
 
+    def times_rows_of(self, other: "SparseMatrix") -> sp.csr_matrix:
+        """Collective. This rank's rows of the product of the two, as they are stored."""
+        product = copy.copy(self)
+        product.mat = self.mat.matMult(other.mat)
+        rows = product.local()
+        product.mat.destroy()
+        return rows
+
     def is_symmetric(self) -> bool:
         """Collective. Symmetric up to rounding, judged row by row on random vectors."""
         if "symmetric" not in self._facts:
@@ -125,6 +141,7 @@ class SparseMatrix:
 
     def destroy(self) -> None:
         """Collective."""
+        self.forget()
         for handle in (self._x, self._y, self.mat):
             handle.destroy()
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ class Miss(Enum):
     BOUND_NEEDS_ORDER = auto()
     BOUND_UNRESOLVED = auto()
     BOUND_REFUTED = auto()
+    ERROR_ABOVE_TOLERANCE = auto()
     UNSTABLE = auto()
     SHIFTS_STILL_MOVE = auto()
     H2_UNKNOWN = auto()
@@ -29,6 +31,15 @@ class Shortfall:
     """What was reached instead."""
 
 
+class SecondOrderForm(NamedTuple):
+    M: Array
+    damping: Array
+    K: Array
+    B: Array
+    C: Array
+    Cv: Array
+
+
 @dataclass(frozen=True)
 class Reduction:
     """``x' = A x + B u``, ``y = C x``, and what its method knows about it."""
@@ -39,6 +50,10 @@ class Reduction:
     V: Array | None = None
     W: Array | None = None
     """This rank's rows of the bases."""
+    D: Array | float = 0.0
+    """What it adds to the system's D."""
+    second_order: SecondOrderForm | None = None
+    """The same model in that form. V then holds displacements only."""
     shortfall: Shortfall | None = None
     stable: bool = True
     factorizations: int = 0

@@ -12,7 +12,7 @@ from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.notices import notify
 from parlyap.reduction import Miss, Reduction, Shortfall
-from parlyap.reduction.gramians import Gramians
+from parlyap.reduction.gramian_pair import GramianPair
 from parlyap.reduction.hankel import Hankel
 from parlyap.reduction.measurement import measured_error
 from parlyap.reduction.projection import graded, project, rounding_error, with_stability
@@ -25,18 +25,20 @@ _NOTICEABLE = 1e-3  # of the bound; for less rounding the model stays in balance
 _TIGHTENINGS = (1, 1e-2, 1e-4)  # of the goal, as long as the model fails its check
 
 
-def hankel_singular_values(gramians: Gramians) -> Array:
+def hankel_singular_values(gramians: GramianPair) -> Array:
     """Collective. As far as they stand out from their errors."""
     gramians.converge(lambda hankel: _HSV_GOAL * hankel.largest)
     remainder, hankel = gramians.remainder, gramians.hankel
     error = max(remainder.one_sided, remainder.two_sided, gramians.statics.rounding, hankel.noise)
     if error > _HSV_NOTICEABLE * hankel.largest and not gramians.stop:
-        notify(f"rounding errors may change the Hankel singular values by up to {error:.1e}")
-    return hankel.values[: gramians.rank]
+        notify(f"the Hankel singular values may be wrong by up to {error:.1e}")
+    return hankel.values[: gramians.rank][
+        : max(np.count_nonzero(hankel.values > remainder.two_sided), 1)
+    ]
 
 
 def converge_for(
-    gramians: Gramians, order: int | None, tol: float | None, tightening: float = 1
+    gramians: GramianPair, order: int | None, tol: float | None, tightening: float = 1
 ) -> None:
     """Collective. Until they serve a truncation to this order or this bound."""
 
@@ -47,7 +49,7 @@ def converge_for(
     gramians.converge(goal)
 
 
-def truncation(gramians: Gramians, order: int) -> Reduction:
+def truncation(gramians: GramianPair, order: int) -> Reduction:
     """Collective. Of at most the numerical rank."""
     system = gramians.system
     if gramians.rank:
@@ -69,7 +71,7 @@ def note_lower_order(model: Reduction, order: int) -> None:
 
 
 def balanced_truncation(
-    gramians: Gramians, solver: ShiftedSolver, order: int | None, tol: float | None
+    gramians: GramianPair, solver: ShiftedSolver, order: int | None, tol: float | None
 ) -> Reduction:
     """Collective. The smallest model whose bound is within ``tol``, of at most ``order``."""
     system, checks = gramians.system, 0
@@ -109,7 +111,7 @@ def balanced_truncation(
 
 
 def _bounded_model(
-    gramians: Gramians, order: int | None, tol: float | None
+    gramians: GramianPair, order: int | None, tol: float | None
 ) -> tuple[Reduction, float]:
     hankel, system = gramians.hankel, gramians.system
     unrounded = hankel.tails() + gramians.remainder.allowance(np.append(hankel.values, 0))
@@ -130,4 +132,5 @@ def _bounded_model(
             if (less := rounding_error(system, regraded)) < own / 2:
                 model, own = regraded, less
         rounding = max(rounding, gramians.noise + own)
-    return with_stability(system, model), float(max(unrounded[r] + rounding, least))
+    model = replace(with_stability(system, model), D=gramians.feedthrough)
+    return model, float(max(unrounded[r] + rounding, least))

@@ -1,32 +1,48 @@
 """The Hankel singular values of two Gramian factors: ``Z_oᵀ E Z_c = U Σ Yᵀ``."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parlyap.dense import EPS, Array
 from parlyap.dense.svd import svd
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import Columns
+from parlyap.parallel.layout import Layout
 from parlyap.systems.state_space import StateSpace
 
 
 class Hankel:
     def __init__(
-        self, system: StateSpace, Z_c: Columns, Z_o: Columns, known: Array | None = None
+        self,
+        layout: Layout,
+        product: Array,
+        noise: float,
+        times_Z_c: Callable[[Array], Array],
+        times_Z_o: Callable[[Array], Array],
     ) -> None:
+        """Collective. ``noise`` is the size of the product's rounding errors."""
+        self.product, self.noise, self._factors = product, noise, (times_Z_c, times_Z_o)
+        self._U, self.values, self._Yt = layout.redundantly(svd, product)
+        self.largest = float(self.values.max(initial=0))
+
+    @staticmethod
+    def of(system: StateSpace, Z_c: Columns, Z_o: Columns, known: Array | None) -> "Hankel":
         """Collective. ``known`` is the product from when the factors had fewer columns."""
         E, layout = system.E, system.layout
-        known = np.zeros((0, 0)) if known is None else known
-        rows, columns = known.shape
-        self.Z_c, self.Z_o = Z_c.between(0), Z_o.between(0)
+        rows, columns = (0, 0) if known is None else known.shape
         with phase("balancing"):
-            below = E.T.projected(Z_c.between(0, columns), Z_o.between(rows)).T if rows else None
-            left = np.zeros((len(Z_o), 0)) if below is None else np.vstack([known, below])
-            self.product = np.hstack([left, E.projected(Z_o, Z_c.between(columns))])
-            self._U, self.values, self._Yt = layout.redundantly(svd, self.product)
-            sizes = layout.inner(Z_o.row_norms(), E.magnitudes_times(Z_c.row_norms()))
-        self.largest = float(self.values.max(initial=0))
-        self.noise = EPS * sizes.item()
-        """The rounding errors of the product."""
+            product = np.empty((len(Z_o), len(Z_c)))
+            product[:, columns:] = E.projected(Z_o, Z_c.between(columns))
+            if known is not None:
+                product[:rows, :columns] = known
+                product[rows:, :columns] = E.T.projected(
+                    Z_c.between(0, columns), Z_o.between(rows)
+                ).T
+            noise = EPS * layout.inner(Z_o.row_norms(), E.magnitudes_times(Z_c.row_norms())).item()
+            return Hankel(
+                layout, product, noise, Z_c.between(0).__matmul__, Z_o.between(0).__matmul__
+            )
 
     def tails(self) -> Array:
         """For each order from 0 on, twice the sum of the values that it truncates."""
@@ -40,4 +56,4 @@ class Hankel:
     def bases(self, order: int) -> tuple[Array, Array]:
         right, left = self.coordinates(order)
         with phase("balancing"):
-            return self.Z_c @ right, self.Z_o @ left
+            return self._factors[0](right), self._factors[1](left)

@@ -35,36 +35,43 @@ def measured_error(
     layout = system.layout
     with phase("check"):
         count = _PEAKS if system.n <= _LARGE else _PEAKS_IF_LARGE
-        frequencies = layout.redundantly(_likely_peaks, model, surrogate, count)
+        frequencies = layout.redundantly(_likely_peaks, system, model, surrogate, count)
         # A real point at the same distance from 0 is the next best thing to a frequency.
         peaks = [1j * w if solver.can_afford(1j) else complex(w) for w in frequencies]
         held = [shift for shift in solver.held if shift != statics.point]
         points = list(dict.fromkeys(held + peaks))
-        values = transfer_function(system, solver, points, refined=True)
+        values = transfer_function(system, solver, points)
         full = {complex(statics.point): statics.gain, **dict(zip(points, values, strict=True))}
-        return layout.redundantly(_largest_error, full, model)
+        return layout.redundantly(_largest_error, system, full, model)
 
 
-def _largest_error(full: dict[complex, Array], model: Reduction) -> float:
+def search_grid(poles: Array) -> Array:
+    """Frequencies all around the poles, and on the flanks and the top of each sharp peak."""
+    sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
+    low, high = sizes.min() / _BEYOND_THE_POLES, sizes.max() * _BEYOND_THE_POLES
+    sharp = poles[poles.imag > _RESONANT * abs(poles.real)]
+    grid = np.geomspace(low, high, int(_POINTS_PER_DECADE * np.log10(high / low)))
+    return np.unique([*grid, *sharp.imag, *(sharp.imag - sharp.real), *(sharp.imag + sharp.real)])
+
+
+def _largest_error(system: StateSpace, full: dict[complex, Array], model: Reduction) -> float:
     def error(s: complex) -> float:
         try:
-            return float(np.linalg.norm(full[s] - model.C @ resolvent(model.A, model.B, s), 2))
+            small = model.C @ resolvent(model.A, model.B, s) + model.D
+            return float(system.to_gain(s) * np.linalg.norm(full[s] - small, 2))
         except np.linalg.LinAlgError:
             return np.inf
 
     return max(map(error, full))
 
 
-def _likely_peaks(model: Reduction, surrogate: Surrogate, count: int) -> list[float]:
+def _likely_peaks(
+    system: StateSpace, model: Reduction, surrogate: Surrogate, count: int
+) -> list[float]:
     """The frequencies of the highest local maxima of the error against the surrogate."""
-    poles = np.concatenate([accurate_poles(model.A), surrogate.poles])
-    sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
-    low, high = sizes.min() / _BEYOND_THE_POLES, sizes.max() * _BEYOND_THE_POLES
-    sharp = poles[poles.imag > _RESONANT * abs(poles.real)]
-    grid = np.geomspace(low, high, int(_POINTS_PER_DECADE * np.log10(high / low)))
-    grid = np.unique([*grid, *sharp.imag, *(sharp.imag - sharp.real), *(sharp.imag + sharp.real)])
+    grid = search_grid(np.concatenate([accurate_poles(model.A), surrogate.poles]))
     difference = surrogate.response(grid) - schur_response(model.A, model.B, model.C, 1j * grid)
-    errors = np.linalg.norm(np.nan_to_num(difference), 2, axis=(1, 2))
+    errors = system.to_gain(1j * grid) * np.linalg.norm(np.nan_to_num(difference), 2, axis=(1, 2))
     before, after = np.append(np.inf, errors[:-1]), np.append(errors[1:], 0)
     maxima = np.flatnonzero((errors > before) & (errors >= after))
     maxima = maxima[np.argsort(-errors[maxima], kind="stable")][:count]

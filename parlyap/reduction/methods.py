@@ -3,20 +3,24 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from parlyap.dense import TINY
 from parlyap.dense.sylvester import with_conjugates
+from parlyap.errors import InputError
 from parlyap.notices import notify
 from parlyap.reduction import Miss, Reduction, Shortfall
+from parlyap.reduction.adi_gramians import AdiGramians
 from parlyap.reduction.balanced import (
     balanced_truncation,
     converge_for,
     note_lower_order,
     truncation,
 )
-from parlyap.reduction.gramians import Gramians
+from parlyap.reduction.condensed import CondensedGramians
+from parlyap.reduction.gramian_pair import GramianPair
 from parlyap.reduction.irka import TOLERANCE, Interpolation, irka, mirror_images
 from parlyap.reduction.measurement import measured_error
 from parlyap.reduction.projection import with_stability
@@ -31,6 +35,7 @@ from parlyap.reduction.pseudo_optimal import (
     repeated_on_system,
 )
 from parlyap.reduction.requested_shifts import ShiftRequest
+from parlyap.reduction.second_order import second_order_truncation
 from parlyap.reduction.statics import Statics, statics
 from parlyap.reduction.surrogate import Surrogate
 from parlyap.shifted.solver import Limits, ShiftedSolver
@@ -38,10 +43,11 @@ from parlyap.solving.gramian import Settings
 from parlyap.solving.preparation import prepared
 from parlyap.solving.run import Run
 from parlyap.solving.stop import Stop
+from parlyap.systems.problem import Keep
 from parlyap.systems.state_space import StateSpace
 
 _NORM_TOLERANCE = 1e-13  # pork's error is the root of a difference, and so has half these digits
-_ROUGH_TOLERANCE = 1e-6  # of Gramians that only show where to measure the error
+_ROUGH = Settings(1e-6, may_go_dense=True)  # of Gramians that only show where to measure the error
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,9 @@ def probed(
 def reduced(system: StateSpace, method: str, request: Request, limits: Limits) -> Reduction:
     """Collective. The work is done in balanced units, and the bases are scaled back."""
     with system.balanced() as (scaled, scales), probed(scaled, limits) as (solver, at_zero):
-        model = METHODS[method](scaled, solver, at_zero, request)
+        model = METHODS[method].build(scaled, solver, at_zero, request)
+    if model.second_order:
+        return model
     V = None if model.V is None else scales.right * model.V
     return replace(model, V=V, W=None if model.W is None else scales.left * model.W)
 
@@ -85,7 +93,7 @@ def pork_of_run(
     """
     with system.balanced() as (scaled, scales), probed(scaled, limits) as (solver, at_zero):
         run.data.require_steps()
-        rough = _rough_gramians(scaled, solver, at_zero)
+        rough = AdiGramians(scaled, solver, at_zero, _ROUGH)
         seen = float(np.sum(run.data.CZ**2))
         unseen = float(np.sum(rough.factors[1].inner(scales.left * run.B_perp) ** 2))
         share = np.inf if rough.stop else unseen / (seen + unseen + TINY)
@@ -96,16 +104,29 @@ def pork_of_run(
         return _measured(scaled, solver, at_zero, model, rough.surrogate())
 
 
-def _rough_gramians(system: StateSpace, solver: ShiftedSolver, at_zero: Statics) -> Gramians:
-    return Gramians(system, solver, at_zero, Settings(_ROUGH_TOLERANCE, may_go_dense=True))
+def gramian_pair(
+    system: StateSpace, solver: ShiftedSolver, at_zero: Statics, settings: Settings
+) -> GramianPair:
+    """Collective."""
+    kind = CondensedGramians if system.condensable else AdiGramians
+    return kind(system, solver, at_zero, settings)
+
+
+def _without_feedthrough(gramians: GramianPair) -> GramianPair:
+    if gramians.feedthrough.any():
+        raise InputError(
+            "a force reaches a sensor through directions without mass, and M has no zero rows that "
+            "would let this method take that out: use --method bt"
+        )
+    return gramians
 
 
 def _gramians(
     system: StateSpace, solver: ShiftedSolver, at_zero: Statics, request: Request
-) -> Gramians:
+) -> GramianPair:
     settings = request.settings
     shifts = request.shifts.resolve(system, solver, at_zero.spectrum, settings.target)
-    return Gramians(system, solver, at_zero, replace(settings, shifts=shifts))
+    return gramian_pair(system, solver, at_zero, replace(settings, shifts=shifts))
 
 
 def _bt(system: StateSpace, solver: ShiftedSolver, at_zero: Statics, request: Request) -> Reduction:
@@ -113,12 +134,24 @@ def _bt(system: StateSpace, solver: ShiftedSolver, at_zero: Statics, request: Re
     return balanced_truncation(gramians, solver, request.order, request.tol)
 
 
+def _sobt(
+    system: StateSpace, solver: ShiftedSolver, at_zero: Statics, request: Request
+) -> Reduction:
+    if not system.condensable:
+        raise InputError(
+            "sobt needs a second-order model with symmetric M, damping and K, and chooses its own "
+            "shifts: use --method bt"
+        )
+    gramians = CondensedGramians(system, solver, at_zero, request.settings)
+    return second_order_truncation(gramians, solver, request.order, request.tol)
+
+
 def _irka(
     system: StateSpace, solver: ShiftedSolver, at_zero: Statics, request: Request
 ) -> Reduction:
     start, surrogate = Interpolation(request.shifts.values), None
     if request.order and not start.shifts:  # balanced truncation is close to a good optimum
-        gramians = _gramians(system, solver, at_zero, request)
+        gramians = _without_feedthrough(_gramians(system, solver, at_zero, request))
         converge_for(gramians, request.order, None)
         truncated = truncation(gramians, request.order)
         surrogate = gramians.surrogate()
@@ -131,7 +164,8 @@ def _irka(
     if len(model.A) < (asked := len(with_conjugates(start.shifts))):
         notify(f"the Krylov spaces have dimension {len(model.A)}, less than {asked}")
     model = replace(with_stability(system, model), factorizations=solver.factorizations)
-    surrogate = surrogate or _rough_gramians(system, solver, at_zero).surrogate()
+    if surrogate is None:
+        surrogate = _without_feedthrough(gramian_pair(system, solver, at_zero, _ROUGH)).surrogate()
     return _measured(system, solver, at_zero, model, surrogate)
 
 
@@ -143,7 +177,7 @@ def _pork(
     count = order and max(order // system.m, 1)
     shifts = request.shifts.resolve(system, solver, at_zero.spectrum, Settings().target, count)
     solver.keep_only([])
-    gramians = Gramians(system, solver, at_zero, settings)
+    gramians = _without_feedthrough(gramian_pair(system, solver, at_zero, settings))
     norm, missing = gramians.h2_norm()
     small = truncation(gramians, gramians.rank)
     if not (norm**2):
@@ -162,8 +196,8 @@ def _pork(
         notify(f"the order is {len(model.A)}, since a pair of shifts cannot be split")
     model = replace(model, V=adi.basis.local(), factorizations=solver.factorizations)
     if stop:
-        unknown = {"h2_norm": None, "h2_error": None, "h2_error_resolved": None}
-        model = replace(model, shortfall=Shortfall(stop), **unknown)
+        model = replace(model, h2_norm=None, h2_error=None, h2_error_resolved=None)
+        model = replace(model, shortfall=Shortfall(stop))
     return _measured(system, solver, at_zero, model, surrogate)
 
 
@@ -177,8 +211,14 @@ def _measured(
     return replace(model, error_measured=measured_error(system, solver, at_zero, model, surrogate))
 
 
-METHODS: dict[str, Callable[[StateSpace, ShiftedSolver, Statics, Request], Reduction]] = {
-    "bt": _bt,
-    "pork": _pork,
-    "irka": _irka,
+class Method(NamedTuple):
+    build: Callable[[StateSpace, ShiftedSolver, Statics, Request], Reduction]
+    keep: Keep
+
+
+METHODS = {
+    "bt": Method(_bt, Keep.HANKEL_VALUES),
+    "pork": Method(_pork, Keep.H2_NORM),
+    "irka": Method(_irka, Keep.H2_NORM),
+    "sobt": Method(_sobt, Keep.HANKEL_VALUES),
 }

@@ -154,6 +154,6 @@ def repeated_on_system(system: StateSpace, solver: ShiftedSolver, data: AdiData)
         shifts, directions = zip(*alike, strict=True)
         adi.U = directions[0]
         for sweep in solver.sweeps(shifts):
-            sweep_together(solver, [adi], sweep, EVERY_STEP)
+            sweep_together(solver, [adi], sweep, EVERY_STEP, _ROUNDING)
             solver.keep_only(data.shifts[len(adi.steps) :])
     return adi

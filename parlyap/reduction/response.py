@@ -15,7 +15,7 @@ _STABLE_SOLVE = 1e-14  # a defect within this share of its terms leaves nothing 
 
 
 def transfer_function(
-    system: StateSpace, solver: ShiftedSolver, points: Sequence[complex], refined: bool
+    system: StateSpace, solver: ShiftedSolver, points: Sequence[complex]
 ) -> list[Array]:
     """Collective. G − D at distinct points. Each group takes one at a time, on one analysis."""
     A, E, B, layout = system.A, system.E, system.B, system.layout
@@ -26,22 +26,22 @@ def transfer_function(
         try:
             [solutions] = solver.solve(sweep, [(B, A.transposed)])
         except SingularShift as failure:
+            omega = np.angle(failure.shift) / system.dt if system.dt else failure.shift.imag
             raise InputError(
-                f"the system has a pole at the frequency {failure.shift.imag:g}: leave that one out"
+                f"the system has a pole at the frequency {omega:g}: leave that one out"
             ) from None
         for s, X in zip(sweep, by_shift(sweep, solutions), strict=True):
-            if refined:
-                d, x = defect(A, E, s, B, X), abs(X).sum(axis=1, keepdims=True)
-                terms = A.magnitudes_times(x) + abs(s) * E.magnitudes_times(x)
-                if not layout.all(abs(d) <= _STABLE_SOLVE * terms):
-                    X = X + solved(solver, s, d, A.transposed)
+            d, x = defect(A, E, s, B, X), abs(X).sum(axis=1, keepdims=True)
+            terms = A.magnitudes_times(x) + abs(s) * E.magnitudes_times(x)
+            if not layout.all(abs(d) <= _STABLE_SOLVE * terms):
+                X = X + solved(solver, s, d, A.transposed)
             values.append(-layout.inner(Ct, X))
     return values
 
 
-def full_response(system: StateSpace, solver: ShiftedSolver, frequencies: Array) -> Array:
-    """Collective. G(jω)."""
-    distinct, positions = np.unique(abs(frequencies), return_inverse=True)
-    values = transfer_function(system, solver, [complex(0, w) for w in distinct], refined=True)
+def full_response(system: StateSpace, solver: ShiftedSolver, points: Array) -> Array:
+    """Collective. G at any points."""
+    distinct, positions = np.unique(points.real + 1j * abs(points.imag), return_inverse=True)
+    values = transfer_function(system, solver, [complex(s) for s in distinct])
     G = np.array(values, dtype=complex)[positions] + system.D
-    return np.where(frequencies[:, None, None] < 0, G.conj(), G)
+    return np.where(points.imag[:, None, None] < 0, G.conj(), G)

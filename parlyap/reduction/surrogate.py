@@ -68,7 +68,7 @@ def surrogate_of_adi(
     are the fast ones. ADI with the reciprocal shifts gives it the same Z_c and Z_o.
     """
     system, spectrum, M = primal.system, statics.spectrum, hankel.product
-    Z_c, Z_o, layout = hankel.Z_c, hankel.Z_o, system.layout
+    Z_c, Z_o, layout = primal.basis, dual.basis, system.layout
 
     def model(S: Array, L: Array, ZB: Array, CZ: Array) -> Modal:
         right, left = hankel.coordinates(order)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import scipy.sparse as sp
 
 from parlyap.dense import Array
+from parlyap.parallel.matching import is_unmatched, matching
 from parlyap.parallel.matrix import SparseMatrix
 
 
@@ -27,7 +28,7 @@ class ShiftedForm:
         """Whether Q(σ) looks positive definite for σ ≥ 0. A factorisation may disprove it."""
 
     def terms(self) -> list[sp.csr_matrix]:
-        """This rank's rows of Q₀, Q₁, …."""
+        """Collective. This rank's rows of Q₀, Q₁, …."""
         return [-self._A.local(), self._E.local()]
 
     def right_sides(self, B: Array, transposed: bool) -> list[Array]:
@@ -37,3 +38,36 @@ class ShiftedForm:
     def solution(self, Y: Array, B: Array, sweep: Sequence[complex], transposed: bool) -> Array:
         """Collective. X from Y, with the blocks of a sweep side by side in both."""
         return Y
+
+    def destroy(self) -> None:
+        """Collective."""
+
+
+class MatchedForm(ShiftedForm):
+    """With the equations reordered by a permutation P: Q = P (σE − A)."""
+
+    def __init__(self, A: SparseMatrix, E: SparseMatrix, P: SparseMatrix) -> None:
+        super().__init__(A, E)
+        self._P, self.symmetric, self.definite = P, False, False
+
+    def terms(self) -> list[sp.csr_matrix]:
+        return [-self._P.times_rows_of(self._A), self._P.times_rows_of(self._E)]
+
+    def right_sides(self, B: Array, transposed: bool) -> list[Array]:
+        return [-B if transposed else -(self._P @ B)]
+
+    def solution(self, Y: Array, B: Array, sweep: Sequence[complex], transposed: bool) -> Array:
+        return self._P.T @ Y if transposed else Y
+
+    def destroy(self) -> None:
+        self._P.destroy()
+
+
+def first_order_form(A: SparseMatrix, E: SparseMatrix) -> ShiftedForm:
+    """Collective."""
+    if is_unmatched(A.layout, abs(A.diagonal) + abs(E.diagonal)):
+        stored_A, stored_E = (M.T if M.transposed else M for M in (A, E))
+        rate = A.layout.max(stored_A.row_sizes()) / (A.layout.max(stored_E.row_sizes()) or 1)
+        if P := matching(A.layout, abs(A.local()) + rate * abs(E.local())):
+            return MatchedForm(A, E, P)
+    return ShiftedForm(A, E)

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.parallel.krylov import JacobiKrylov, Operator
+from parlyap.parallel.matching import is_unmatched, matching
 from parlyap.parallel.matrix import SparseMatrix
 from parlyap.shifted.factorization import Factorization, SingularShift
 from parlyap.shifted.pencil import Pencil
@@ -17,12 +19,16 @@ _ITERATIONS = 150  # enough for a mass matrix, whose condition does not grow wit
 _ROUGH = 0.03  # enough for the size of the largest eigenvalue
 
 
+class SingularMatrix(InputError):
+    """Where nobody catches it, the matrix is an E whose constraints were not recognised."""
+
+
 @contextmanager
 def rough_inverse(E: SparseMatrix) -> Iterator[Operator]:
     """Collective. By division, by iteration for a mass matrix, and by MUMPS otherwise."""
     layout, diagonal, sizes = E.layout, E.diagonal, E.row_sizes()
     if empty := layout.count(sizes == 0):
-        raise _singular(f"{empty} of its rows are zero")
+        raise unrecognised(f"{empty} of its rows are zero")
     with ExitStack() as stack:
         if layout.all(abs(diagonal) == sizes):
             yield lambda X: X / diagonal[:, None]
@@ -40,29 +46,50 @@ def rough_inverse(E: SparseMatrix) -> Iterator[Operator]:
         yield lambda X: factor.solve(X, E.transposed)
 
 
+class Inverse:
+    """Of one matrix, by LU. Collective throughout."""
+
+    def __init__(self, M: SparseMatrix, resources: ExitStack) -> None:
+        rows, self._P = M.local(), None
+        if is_unmatched(M.layout, M.diagonal) and (P := matching(M.layout, rows)):
+            self._P, rows = resources.enter_context(P), P.times_rows_of(M)
+        self._factor = Factorization(Pencil.of(M.layout, [rows]), paired=False, cholesky=False)
+        resources.callback(self._factor.destroy)
+        self._factor.factorize(1.0)
+
+    def solve(self, B: Array, transposed: bool) -> Array:
+        if not self._P:
+            return self._factor.solve(B, transposed)
+        if transposed:
+            return self._P.T @ self._factor.solve(B, True)
+        return self._factor.solve(self._P @ B, False)
+
+
 @contextmanager
-def factorized(E: SparseMatrix) -> Iterator[Factorization]:
-    """Collective. The LU factorisation of E as it is stored."""
+def factorized(E: SparseMatrix) -> Iterator[Inverse]:
+    """Collective. Of E as it is stored. Raises ``SingularMatrix``."""
     layout, stored = E.layout, E.T if E.transposed else E
-    factor = Factorization(Pencil.of(layout, [E.local()]), paired=False, cholesky=False)
-    try:
+    sizes = stored.row_sizes()[:, None]
+    if not layout.all(sizes > 0):
+        raise unrecognised("it has zero rows")
+    with ExitStack() as resources:
         try:
-            factor.factorize(1.0)
+            inverse = Inverse(stored, resources)
         except SingularShift:
-            raise _singular("its factorisation meets a zero pivot") from None
+            raise unrecognised("its factorisation meets a zero pivot") from None
         # Measured entry by entry, so that the scaling of rows and columns does not count.
-        sizes = stored.row_sizes()[:, None]
-        x = factor.solve(layout.random(1, seed=4) * sizes, False)
+        x = inverse.solve(layout.random(1, seed=4) * sizes, False)
         condition = layout.max(stored.magnitudes_times(abs(x)) / sizes)
         if not condition < _SINGULAR_CONDITION / layout.n**0.5:
-            raise _singular(f"to working precision: its condition number exceeds {condition:.0e}")
-        yield factor
-    finally:
-        factor.destroy()
+            raise unrecognised(
+                f"to working precision: its condition number exceeds {condition:.0e}"
+            )
+        yield inverse
 
 
-def _singular(evidence: str) -> InputError:
-    return InputError(
-        f"E is singular ({evidence}), so the model has algebraic constraints. parlyap needs an "
-        "invertible E: eliminate the algebraic variables first."
+def unrecognised(evidence: str) -> SingularMatrix:
+    return SingularMatrix(
+        f"E is singular ({evidence}), and the structure of its constraints is not recognised. "
+        "Beyond 2,500 states parlyap finds constraints of index 1 and 2 that show as zero rows or "
+        "columns of E: write the model so, or eliminate the algebraic variables."
     )

@@ -5,8 +5,7 @@ from parlyap.equations.residual import checked_residual
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import Columns
 from parlyap.solving.compress import Compression
-from parlyap.solving.dense_gramian import MAX_DENSE_ORDER
-from parlyap.systems.state_space import StateSpace
+from parlyap.systems.state_space import MAX_DENSE_ORDER, StateSpace
 
 # Compression may raise the residual to this share of the tolerance, which leaves room for the
 # error of its estimate. Beyond that it may add this share of the residual that there is.

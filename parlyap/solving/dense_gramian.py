@@ -11,9 +11,8 @@ from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import Columns
 from parlyap.solving.run import Run
 from parlyap.solving.stop import Stop
-from parlyap.systems.state_space import StateSpace
+from parlyap.systems.state_space import MAX_DENSE_ORDER, StateSpace
 
-MAX_DENSE_ORDER = 2500
 DENSE_NOTICE = "this small system has no low-rank Gramian, so a dense solver was used"
 
 # A run's rate counts once it has taken so many steps since its first complex shift, and this
@@ -41,13 +40,19 @@ def dense_factor(run: Run, system: StateSpace) -> Columns | None:
         scales = system.scales.rounded()
         left, right = layout.gather(scales.left), layout.gather(scales.right)
         A, E = (left * M.dense() * right.T for M in (system.A, system.E))
-        Z = layout.redundantly(doubled_factor, A, E, left * layout.gather(system.B))
+        H = None
+        if system.constraints:
+            rows = system.constraints.inverse(np.eye(system.n)[layout.owned], system.E.transposed)
+            H = layout.gather(rows) / right / left.T
+        Z = layout.redundantly(doubled_factor, A, E, left * layout.gather(system.B), H)
         if Z is not None:
             return Columns(layout, (right * Z)[layout.owned])
-        run.stability.check_near(layout.redundantly(_rightmost_eigenvalue, A, E))
+        run.stability.check_near(layout.redundantly(_rightmost_eigenvalue, A, E, H))
     return None
 
 
-def _rightmost_eigenvalue(A: Array, E: Array) -> complex:
-    values = np.linalg.eigvals(np.linalg.solve(E, A))
+def _rightmost_eigenvalue(A: Array, E: Array, H: Array | None) -> complex:
+    values = np.linalg.eigvals(np.linalg.solve(E, A) if H is None else H @ A)
+    if H is not None:  # the infinite eigenvalues show as zeros, and H E has as many
+        values = values[np.argsort(-abs(values))][: max(round(np.trace(H @ E)), 1)]
     return complex(values[values.real.argmax()])

@@ -18,6 +18,7 @@ _ROUNDINGS = 4  # that an entry has seen in its assembly and in a solve
 _ROUNDS, _ITERATIONS = 7, 3  # factorisations, and inverse iterations on each
 _CONVERGED = 500 * EPS  # of the residual, relative to its terms; pivot growth allows no less
 _OFFSET, _OFFSET_GROWTH = 1e-11, 1e2  # keeps a shift off the eigenvalue, relative to its size
+_CLEARLY = 3  # times the first-order error; an eigenvalue so far to the left needs no more digits
 _NEARLY_REAL = 1e-12
 
 
@@ -67,6 +68,8 @@ def eigenvalue_near(system: StateSpace, solver: ShiftedSolver, guess: complex) -
             return Eigenvalue(previous, np.inf)
         terms = A.magnitudes_times(abs(x)) + abs(value) * E.magnitudes_times(abs(x))
         error, size = layout.inner(abs(y), np.hstack([abs(Ax - value * Ex), terms]))[0]
+        if value.real < -_CLEARLY * (error + _CONVERGED * size):
+            return Eigenvalue(value, error + _CONVERGED * size)
         if converged and error <= _CONVERGED * size:
             change = abs(value.real - previous.real)
             real = abs(value.imag) <= _CONVERGED * size

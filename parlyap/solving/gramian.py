@@ -57,7 +57,8 @@ def gramian(
     nothing had happened, and the better factor is delivered.
     """
     run = Run(solver, spectrum, [iteration], settings.target, settings.max_steps, settings.watch)
-    shifts = schedule(settings.shifts, run, solver, spectrum, not iteration.is_projection)
+    in_stages = not iteration.is_projection
+    shifts = iteration.schedule() or schedule(settings.shifts, run, solver, spectrum, in_stages)
     dense, may_go_dense = None, settings.may_go_dense
     found: Gramian | None = None
     for _attempt in range(_ATTEMPTS):

@@ -30,7 +30,7 @@ def refine(
     ends = B.shape[1] * np.cumsum([width(shift) for shift in sweep[:-1]], dtype=int)
     squares = np.split(system.layout.column_norms(X) ** 2, ends)
     for shift, block, square in zip(sweep, np.hsplit(X, ends), squares, strict=True):
-        growth = 1 if solver.definite and not shift.imag else _PIVOT_GROWTH
+        growth = 1 if solver.definite and A.is_symmetric() and not shift.imag else _PIVOT_GROWTH
         worst_case = 4 * shift.real * growth * EPS * system.operator_norm * square.sum()
         if system.layout.all(worst_case <= allowed):
             continue

@@ -32,13 +32,20 @@ _LAST_SUSPECTS = 3  # Ritz values that are followed up before a run gives up
 
 
 def sweep_together(
-    solver: ShiftedSolver, iterations: Sequence[Iteration], sweep: list[complex], target: float
+    solver: ShiftedSolver,
+    iterations: Sequence[Iteration],
+    sweep: list[complex],
+    target: float,
+    accuracy: float,
 ) -> None:
-    """Collective. One sweep of several iterations, on the same factorisations."""
+    """Collective. One sweep of several iterations, on the same factorisations.
+
+    They may leave out steps past the ``target``. The solves must allow the residual ``accuracy``.
+    """
     sides = [(iteration.rhs(target), iteration.system.A.transposed) for iteration in iterations]
     for iteration, (B, _), X in zip(iterations, sides, solver.solve(sweep, sides), strict=True):
         if not iteration.is_projection:
-            refine(iteration.system, solver, sweep, B, X, target)
+            refine(iteration.system, solver, sweep, B, X, accuracy)
         iteration.advance(sweep, X, target)
 
 
@@ -122,7 +129,9 @@ class Run:
             fitting = sum(end <= room for end in accumulate(map(width, sweep)))
             if fitting:
                 try:
-                    sweep_together(self._solver, self.iterations, sweep[:fitting], own_target)
+                    sweep_together(
+                        self._solver, self.iterations, sweep[:fitting], own_target, self.target
+                    )
                 except SingularShift as failure:
                     raise self.stability.refusal_at(failure.shift) from None
                 # A run that is at its target may as well be checked, unless more is to come.

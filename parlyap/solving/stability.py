@@ -15,7 +15,7 @@ from parlyap.systems.state_space import StateSpace
 _SUSPECT_DAMPING_RATIO = 1e-6
 _BLURRED = 1e-11  # of the largest eigenvalue; a Ritz value below it may stand for zero
 _LOCATED = 1e-3  # an eigenvalue that is less certain than this share of its size proves nothing
-_MARGINAL_CURE = "Add damping or boundary conditions, or shift A to A − εE"
+_RADIUS_MARGIN = 1.15  # the estimate of the largest eigenvalue is up to this much too large
 
 
 class Stability:
@@ -23,9 +23,13 @@ class Stability:
 
     def __init__(self, system: StateSpace, solver: ShiftedSolver, radius: float) -> None:
         self._system, self._solver = system, solver
-        self._near_zero = _BLURRED * radius
+        self._radius, self._near_zero = radius, _BLURRED * radius
         self._regular = False
         """Whether A is known not to be singular."""
+
+    @property
+    def _is_definite(self) -> bool:
+        return self._solver.definite and self._system.A.is_symmetric()
 
     def check(self, modes: Modes, count: int) -> None:
         """Follow up so many of the Ritz values that do not look stable, the heaviest first."""
@@ -40,7 +44,7 @@ class Stability:
         with phase("spectrum"):
             self._check_zero(guess)
             # A Cholesky factorisation of −A has then shown that all eigenvalues are negative.
-            if not (self._regular and self._solver.definite and guess.real <= self._near_zero):
+            if not (self._regular and self._is_definite and abs(guess) <= self._near_zero):
                 found = eigenvalue_near(self._system, self._solver, guess)
                 self._check_zero(found.value)
                 self._judge(found)
@@ -57,33 +61,46 @@ class Stability:
     def _check_zero(self, value: complex) -> None:
         if abs(value) <= self._near_zero and not self._regular:
             if is_singular(self._system, self._solver):
-                raise _marginal(0j)
+                raise self._marginal(0j)
             self._regular = True
 
     def _judge(self, found: Eigenvalue) -> None:
         if found.value.real > found.uncertainty:
             raise self._unstable(found.value)
         if found.value.real >= -found.uncertainty > -_LOCATED * abs(found.value):
-            raise _marginal(complex(0, found.value.imag))
+            raise self._marginal(complex(0, found.value.imag))
 
     def _unstable(self, value: complex) -> InputError:
         system, cure = self._system, "Stabilise the model, or split off that part"
-        if system.layout.all(system.A.diagonal * system.E.diagonal > 0):
+        if not system.dt and system.layout.all(system.A.diagonal * system.E.diagonal > 0):
             cure = (
                 "A looks like a stiffness matrix with the wrong sign: for E x' + K x = B u, A is −K"
             )
-        return InputError(
-            f"the system is unstable: (A, E) has an eigenvalue near {_text(value)}, and the "
-            f"Gramian exists only if all have a negative real part. {cure}."
+        return self._refusal("unstable", value, cure)
+
+    def _marginal(self, value: complex) -> InputError:
+        verdict = (
+            "only marginally stable, or so nearly that its stability cannot be told in double "
+            "precision"
         )
+        cure = "Add damping or boundary conditions, or shift A to A − εE"
+        if self._system.dt or self._system.structure:
+            cure = "Scale A by 1 − ε" if self._system.dt else "Add damping with --rayleigh"
+        return self._refusal(verdict, value, cure)
 
-
-def _marginal(value: complex) -> InputError:
-    return InputError(
-        "the system is only marginally stable, or so nearly that its stability cannot be told in "
-        f"double precision: (A, E) has an eigenvalue near {_text(value)}, and the Gramian exists "
-        f"only if all have a negative real part. {_MARGINAL_CURE}."
-    )
+    def _refusal(self, verdict: str, value: complex, cure: str) -> InputError:
+        system, region = self._system, "have a negative real part"
+        if system.dt:
+            value, region = (1 + value) / (1 - value), "lie inside the unit circle"
+        elif max(abs(value), self._radius / _RADIUS_MARGIN) < 1 and not system.structure:
+            cure += (
+                ". Its eigenvalues seem to lie inside the unit circle: if it is discrete in time, "
+                "give its sample time with --dt"
+            )
+        return InputError(
+            f"the system is {verdict}: (A, E) has an eigenvalue near {_text(value)}, and the "
+            f"Gramian exists only if all {region}. {cure}."
+        )
 
 
 def _text(value: complex) -> str:

@@ -9,6 +9,8 @@ class Stop(Enum):
     DIVERGENCE = auto()
     MEMORY = auto()
     INTERRUPTED = auto()
+    RANK = auto()
+    """A structure has more lightly damped modes than its condensed model can hold."""
     ROUNDING = auto()
     """The residual is as small as an estimate of its rounding errors."""
     INACCURATE = auto()

@@ -1,5 +1,6 @@
 """The first-order system that a user hands over."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,20 +29,29 @@ _LEAST_NUMBERS_PER_STATE = 16  # a diagonal A and E, and a few vectors
 class System(StateSpace):
     """The system ``E x' = A x + B u``, ``y = C x + D u``, its rows shared out among the ranks.
 
-    E must be invertible and defaults to the identity; E⁻¹A must be stable. Each matrix is a PETSc
-    Mat (B and C also a Vec) in any distribution, or a NumPy array or SciPy sparse matrix that every
-    rank holds whole. All are copied. Rows are distributed like A's if that is a Mat. ``comm``
-    defaults to the Mats' communicator, or to all ranks.
+    With a sample time ``dt``, x' stands for the state one step later. E defaults to the identity,
+    and may be singular. Each matrix is a PETSc Mat (B and C also a Vec) in any distribution, or a
+    NumPy array or SciPy sparse matrix that every rank holds whole. All are copied. Rows are
+    distributed like A's if that is a Mat. ``comm`` defaults to the Mats' communicator, or to all.
 
     Collective. Raises ``InputError`` on every rank if the matrices do not form such a system.
     """
 
     def __init__(
-        self, A: Any, B: Any, C: Any = None, D: Any = None, E: Any = None, comm: Any = None
+        self,
+        A: Any,
+        B: Any,
+        C: Any = None,
+        D: Any = None,
+        E: Any = None,
+        comm: Any = None,
+        *,
+        dt: float | None = None,
     ) -> None:
         self.comm = comm = communicator(comm, A, E, B, C)
         PETSc.garbage_cleanup(comm)  # of systems that were dropped without destroy()
         self.notices = notices = Notices()
+        self.dt = _checked_sample_time(dt)
         A = required("A", source_of("A", A, comm))
         B = required("B", source_of("B", B, comm, A.layout))
         C, D, E = (source_of(*named, comm) for named in (("C", C), ("D", D), ("E", E)))
@@ -66,6 +76,8 @@ class System(StateSpace):
         self.has_E = E is not None
         self.origin = ""
         """The MODEL that the system was read from, if that alone describes it."""
+        self.load_options: dict[str, Any] = {}
+        """The arguments with which ``load`` reads it again, if the MODEL alone does not."""
         self.files: list[str] = []
 
     def __repr__(self) -> str:
@@ -86,3 +98,9 @@ class System(StateSpace):
             if not values.any():  # MATLAB's D = 0
                 return np.zeros(shape)
         raise InputError(f"D is {shape_text(D)}, but it must be {p}×{m} (outputs × inputs)")
+
+
+def _checked_sample_time(dt: Any) -> float | None:
+    if dt is not None and (not isinstance(dt, Real) or not 0 <= float(dt) < np.inf):
+        raise InputError(f"dt must be a positive sample time, or 0 for continuous time, not {dt!r}")
+    return float(dt) if dt else None

@@ -1,20 +1,26 @@
-"""Which kind a model is of."""
+"""Which kinds a model is of."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from parlyap.systems.problem import Problem
+from parlyap.parallel.resources import limited_blas_threads
+from parlyap.systems.descriptor import Descriptor
+from parlyap.systems.discrete import Discrete
+from parlyap.systems.linearization import Linearization
+from parlyap.systems.problem import Keep, Kind, Problem, Purpose
 
-KINDS: list[type[Problem]] = [Problem]
-"""The first that fits is taken."""
+KINDS: list[type[Kind]] = [Linearization, Descriptor, Discrete]
 
 
 @contextmanager
-def posed(model: Any) -> Iterator[Problem]:
+def posed(model: Any, keep: Keep, automatic: bool = False) -> Iterator[Problem]:
     """Collective."""
-    problem = next(kind for kind in KINDS if kind.fits(model))(model)
-    try:
+    problem, purpose = Problem(model), Purpose(keep, automatic)
+    with ExitStack() as resources, limited_blas_threads():
+        for kind in KINDS:
+            if kind.fits(problem.system, purpose):
+                problem = kind(problem, purpose, resources)
+        resources.callback(problem.plain.A.forget)
+        resources.callback(problem.plain.E.forget)
         yield problem
-    finally:
-        problem.destroy()

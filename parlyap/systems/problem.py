@@ -1,6 +1,13 @@
-"""The seam between the kinds of model and the solvers."""
+"""The seam between the kinds of model and the solvers.
 
-from typing import Any
+Each kind turns a system into one that is nearer to what the solvers take, and maps their answers
+back. The steps are applied in turn, so that a model may be of several kinds at once.
+"""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 from parlyap.dense import Array
 from parlyap.parallel.layout import Block
@@ -9,19 +16,42 @@ from parlyap.systems.entries import dense_rows
 from parlyap.systems.state_space import StateSpace
 
 
-class Problem:
-    """A model, posed as the ``system`` that the solvers take, and the way back from their answers.
+class Keep(Enum):
+    """What the posed system must have in common with the model."""
 
-    This class poses an ordinary model as it stands. Every method is collective.
-    """
+    GRAMIANS = auto()
+    HANKEL_VALUES = auto()
+    """And with them the largest gain of any error."""
+    H2_NORM = auto()
+    PENCIL = auto()
+    """It need be neither stable nor proper."""
+
+
+@dataclass(frozen=True)
+class Purpose:
+    keep: Keep
+    automatic: bool = False
+    """Whether the user leaves the way to the Gramians open."""
+
+
+class Reduced(NamedTuple):
+    """A small model with E = I, and this rank's rows of its bases."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    V: Array | None
+    W: Array | None
+
+
+class Problem:
+    """A model as it stands. Every method is collective."""
 
     def __init__(self, model: Any) -> None:
         self.system: StateSpace = model
-
-    @staticmethod
-    def fits(model: Any) -> bool:
-        """Whether the model is of this kind."""
-        return True
+        self.plain: StateSpace = model
+        """In first-order form, but with the model's own entries."""
 
     def block(self, X: Array) -> Block:
         """Columns of the system's states, as the model numbers them."""
@@ -31,5 +61,27 @@ class Problem:
         """The reverse of ``block``."""
         return dense_rows(name, source, self.system.layout, False)
 
-    def destroy(self) -> None:
-        """Free what was made for the system."""
+    def reduced(self, small: Reduced) -> Reduced:
+        """A reduced model of the model, from one of the system."""
+        return small
+
+
+class Kind(Problem):
+    """A step from one problem to the next. What it makes is freed with ``resources``."""
+
+    def __init__(self, before: Problem, purpose: Purpose, resources: ExitStack) -> None:
+        self.before, self.system, self.plain = before, before.system, before.plain
+
+    @staticmethod
+    def fits(system: Any, purpose: Purpose) -> bool:
+        """Whether this step is needed."""
+        raise NotImplementedError
+
+    def block(self, X: Array) -> Block:
+        return self.before.block(X)
+
+    def columns(self, name: str, source: Source) -> Array:
+        return self.before.columns(name, source)
+
+    def reduced(self, small: Reduced) -> Reduced:
+        return self.before.reduced(small)

@@ -2,9 +2,9 @@
 
 import copy
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,17 +14,54 @@ from parlyap.errors import InputError
 from parlyap.parallel.krylov import Operator
 from parlyap.parallel.layout import Layout, mixed
 from parlyap.parallel.matrix import SparseMatrix
-from parlyap.shifted.form import ShiftedForm
+from parlyap.shifted.form import ShiftedForm, first_order_form
 from parlyap.shifted.inverse import rough_inverse
+from parlyap.shifted.quadratic import QuadraticForm, Structure
 from parlyap.systems.scaling import Scales, balancing_scales
 
 Same = TypeVar("Same", bound="StateSpace")
 
+MAX_DENSE_ORDER = 2500
+"""Up to so many states, dense n×n algebra takes no more than about a minute."""
+
 _UNDERFLOW = 1e-250  # a residual of 1e-50 of this is still a number
+
+
+class Constraints(Protocol):
+    """Of a singular E. At infinity, (sE − A)⁻¹ is a polynomial plus H / s + …. All collective."""
+
+    index: int
+
+    def inverse(self, B: Array, transposed: bool) -> Array:
+        """H B, or Hᵀ B. H is E⁻¹ on the subspace of the finite eigenvalues, and zero beside it."""
+
+    def rough_inverse(self, B: Array, transposed: bool) -> Array:
+        """Something cheaper than H, such that its product with A has the same eigenvalues."""
+
+    def feedthrough(self, B: Array, Ct: Array) -> Array:
+        """The constant term of the polynomial, between C and B."""
+
+    def grows(self, B: Array, Ct: Array) -> bool:
+        """Whether a further term is left between C and B."""
+
+    def release(self) -> None:
+        """Free memory until it is needed again."""
 
 
 class StateSpace:
     """``E x' = A x + B u``, ``y = C x + D u``. B and ``Ct`` = Cᵀ are this rank's rows."""
+
+    is_second_order = False
+    structure: Structure | None = None
+    """The second-order model of which this is the first-order form."""
+    condensable = False
+    """Whether the Gramians are to come from a projection of that structure."""
+    constraints: Constraints | None = None
+    """If E is singular. B and C have then been projected."""
+    dt: float | None = None
+    """The sample time of a model in discrete time, and of its Cayley transform."""
+    lacks_cayley_factor = False
+    """Whether the model's G − D is this system's times (1 − s) / √2."""
 
     def __init__(
         self, A: SparseMatrix, E: SparseMatrix, B: Array, Ct: Array | None, D: Array
@@ -37,6 +74,10 @@ class StateSpace:
         """Collective. Free the PETSc objects now, rather than after garbage collection."""
         self.A.destroy()
         self.E.destroy()
+
+    @property
+    def is_destroyed(self) -> bool:
+        return not self.A.mat
 
     def __enter__(self: Same) -> Same:
         return self
@@ -53,7 +94,7 @@ class StateSpace:
     def dual(self: Same) -> Same:
         """(Aᵀ, Cᵀ, Bᵀ, Dᵀ, Eᵀ), on the same storage. Its Gramian is the observability Gramian."""
         Ct = self.outputs("the observability Gramian")
-        dual = self._view(A=self.A.T, E=self.E.T, B=Ct, Ct=self.B, D=self.D.T, m=self.p, p=self.m)
+        dual = self.view(A=self.A.T, E=self.E.T, B=Ct, Ct=self.B, D=self.D.T, m=self.p, p=self.m)
         if "scales" in vars(self):
             dual.scales = Scales(self.scales.right, self.scales.left)
         return dual
@@ -63,7 +104,7 @@ class StateSpace:
         if inputs is None:
             return self
         chosen = checked_inputs(inputs, self.m)
-        return self._view(B=self.B[:, chosen], D=self.D[:, chosen], m=len(chosen))
+        return self.view(B=self.B[:, chosen], D=self.D[:, chosen], m=len(chosen))
 
     def with_rows_scaled(self: Same, factors: Array) -> Same:
         """Collective. Each equation times its factor, with an A and E of its own."""
@@ -103,7 +144,7 @@ class StateSpace:
     @contextmanager
     def balanced(self: Same) -> Iterator[tuple[Same, Scales]]:
         """Collective. The same system in even units, and the powers of two that led there."""
-        if self.scales.are_even(self.layout):
+        if self.structure or self.constraints or self.scales.are_even(self.layout):
             ones = np.ones((self.layout.n_local, 1))
             yield self, Scales(ones, ones)
             return
@@ -112,19 +153,30 @@ class StateSpace:
             yield scaled, scales
 
     def shifted_form(self) -> ShiftedForm:
-        """Collective. How to solve with A − σE."""
-        return ShiftedForm(self.A, self.E)
+        """Collective. How to solve with A − σE. The caller destroys it."""
+        return QuadraticForm(self.structure) if self.structure else first_order_form(self.A, self.E)
 
-    def inverse_of_E(self) -> AbstractContextManager[Operator]:
-        """Collective. Good enough for the largest eigenvalues. Refuses a singular E."""
-        return rough_inverse(self.E)
+    @contextmanager
+    def inverse_of_E(self) -> Iterator[Operator]:
+        """Collective. Good enough for the largest finite eigenvalues."""
+        if constraints := self.constraints:
+            yield lambda X: constraints.rough_inverse(X, self.E.transposed)
+            constraints.release()
+        else:
+            with rough_inverse(self.E) as inverse:
+                yield inverse
+
+    def to_gain(self, s: Array | complex) -> Array:
+        """The factor from the size of an error at s to that of the model's error."""
+        return np.where(self.lacks_cayley_factor, abs(1 - np.asarray(s)) / 2**0.5, 1)
 
     def _scaled(self: Same, scales: Scales) -> Same:
         A, E = (M.scaled(scales.left, scales.right) for M in (self.A, self.E))
         Ct = None if self.Ct is None else self.Ct * scales.right
-        return self._view(A=A, E=E, B=self.B * scales.left, Ct=Ct)
+        return self.view(A=A, E=E, B=self.B * scales.left, Ct=Ct)
 
-    def _view(self: Same, **changes: Any) -> Same:
+    def view(self: Same, **changes: Any) -> Same:
+        """With these attributes changed, on the same storage."""
         view = copy.copy(self)
         for cached in ("input_norm", "operator_norm", "row_weights", "scales"):
             vars(view).pop(cached, None)

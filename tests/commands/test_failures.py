@@ -15,7 +15,7 @@ CASES = {
     "shapes": ({**STABLE, "B": np.ones((2, 1))}, "", "B is 2×1"),
     "NaN": ({**STABLE, "B": np.array([[1], [1], [np.nan]])}, "", "NaN at row 2"),
     "variable": ({"A": -np.eye(3), "G": 1}, "", "found: A, G"),
-    "singular": ({**STABLE, "E": np.diag([1, 1, 0])}, "", "E is singular"),
+    "singular": ({**STABLE, "A": -np.diag([1, 1, 0]), "E": np.diag([1, 1, 0])}, "", "singular"),
     "unstable": ({**STABLE, "A": np.diag([1, 2, 3.0])}, "", "wrong sign"),
     "shifts": (STABLE, "--shifts -1,1", "both half planes"),
     "inputs": (STABLE, "--inputs 1", "no input 1"),

@@ -223,8 +223,8 @@ DAMAGED = {
     "shapes": ("m.mat", {"m.mat": mat({"A": A, "B": B[1:]})}, "B is 10×2, but A is 11×11"),
     "NaN": (".", with_a(HEAD + b"11 11 1\n11 3 NaN\n"), "NaN at row 10, column 2"),
     "complex": ("m.mat", {"m.mat": mat({"A": A, "B": 1j * B})}, "complex entry"),
-    "second order": ("m.mat", {"m.mat": mat({"M": E, "D": E, "K": -A, "B": B})}, "second-order"),
-    "second-order set": ("m", {f"m.{k}": mtx(E) for k in "MEKB"}, "second-order"),
+    "two dampings": ("m", {f"m.{k}": mtx(E) for k in "MDEKB"}, "both be the damping"),
+    "no forces": ("m.mat", {"m.mat": mat({"M": E, "K": -A})}, "no B.*--forces"),
     "many entries": (
         ".",
         with_a(HEAD + b"11 11 99999999999\n1 1 1\n"),

@@ -57,7 +57,7 @@ def test_octave(rom, folder):
     assert_is_the_model(rom, np.array(out.split(), float).view(complex).reshape(2, 3).T)
 
 
-def pymor_models(model):
+def pymor_models(model, **options):
     """The same model with pyMOR's default solver and with parlyap."""
     pytest.importorskip("pymor")
     from pymor.models.iosys import LTIModel
@@ -66,7 +66,7 @@ def pymor_models(model):
     from parlyap.pymor import LyapunovSolver
 
     return [
-        LTIModel.from_matrices(*model, matrix_equation_solvers=solvers)
+        LTIModel.from_matrices(*model, matrix_equation_solvers=solvers, **options)
         for solvers in (None, MatrixEquationSolvers(lyapunov_lr=LyapunovSolver()))
     ]
 
@@ -87,3 +87,11 @@ def test_pymors_balanced_truncation_through_parlyap(models, caplog):
 def test_pymor_gets_the_gramian_it_asks_for(kind, side):
     Z = pymor_models(MODEL)[1].gramian(kind).to_numpy()
     assert truth.residual(side, Z) <= 1e-10
+
+
+def test_pymor_gets_the_gramian_of_a_discrete_model():
+    A = MODEL.A / 200
+    discrete = pymor_models(MODEL._replace(A=A), sampling_time=1)[1]
+    Z, BB = discrete.gramian("c_lr").to_numpy(), MODEL.B @ MODEL.B.T
+    AZ, EZ = A @ Z, MODEL.E @ Z
+    assert truth.distance(EZ @ EZ.T - AZ @ AZ.T, BB) <= 1e-10

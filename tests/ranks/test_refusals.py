@@ -59,18 +59,11 @@ def test_a_shift_that_is_an_eigenvalue():
         parlyap.solve(parlyap.System(beside_stable([[2]]), np.ones(N + 1)), shifts=[2])
 
 
-@pytest.mark.parametrize("name", ["MNA_1", "bips98_606"])
-def test_published_models_with_singular_e(models, name):
-    system = parlyap.load(models / f"singular/{name}.mat")
-    with refused("E is singular"):
-        parlyap.solve(system)
-
-
 @pytest.mark.parametrize(
     "E", [-NEUMANN, -NEUMANN * np.pi, sp.block_diag([[[0.1, 0.3], [0.7, 2.1]], MASS[2:, 2:]])]
 )
 def test_singular_e_without_zero_rows(E):
-    with refused("E is singular"):
+    with refused("E is singular.*not recognised"):
         parlyap.solve(parlyap.System(LAPLACIAN, np.ones(N), E=E))
 
 

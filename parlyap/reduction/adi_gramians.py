@@ -1,4 +1,4 @@
-"""Both Gramians from one set of factorisations, as accurately as a norm or a model needs them."""
+"""Both Gramians by ADI, from one set of factorisations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,6 +11,7 @@ from parlyap.dense.response import Modal
 from parlyap.equations.adi import Adi
 from parlyap.notices import notify
 from parlyap.parallel.columns import Columns
+from parlyap.reduction.gramian_pair import ABOVE_NOISE, TWO_SIDED_SHARE, GramianPair
 from parlyap.reduction.hankel import Hankel
 from parlyap.reduction.remainder import Excess, Remainder, excess_over
 from parlyap.reduction.statics import Statics
@@ -27,13 +28,8 @@ from parlyap.systems.state_space import StateSpace
 
 _TOUCHED = 0.5  # the damping of a shift that is eight times too large or too small
 _REACH = 3  # so a new shift may lie this factor above the lowest mode that it is for
-_LEAST_VISIBLE = 1e-13  # of the largest Hankel value; below it the product is rounding
-_TYPICAL_ROUNDING = 0.1  # of the worst case
-_ABOVE_NOISE = 10  # an estimate from the surrogate must be so far above the states that it lacks
-# The two-sided remainder is the error of the Hankel values. It is held to this share of the
-# largest of them, and to these shares of the accuracy goal are both kinds.
-_HANKEL_ACCURACY, _TWO_SIDED_SHARE, _ONE_SIDED_SHARE = 1e-9, 1 / 30, 1 / 3
-_USABLE = 1e-6  # of the largest Hankel value; a run that stalls below it still gives a bound
+_HANKEL_ACCURACY = 1e-9  # of the largest value, for the two-sided remainder, which is their error
+_ONE_SIDED_SHARE = 1 / 3  # of the goal; it adds to the bound only where it exceeds the next value
 _STALL_STEPS, _STALL_GROWTH = 60, 1.5  # it has stalled if it took this much more to no avail
 _LONGEST_BATCH, _LEAST_GROWTH = 200, 1.1  # between two SVDs, which cost as much as many steps
 _H2_SHARE = 30  # times the tolerance, for the share of ‖G‖² that a Gramian may miss
@@ -55,13 +51,14 @@ class _RemainderProgress:
         return self.latest
 
 
-class Gramians:
+class AdiGramians(GramianPair):
     """They start at the residual of the settings. Collective throughout."""
 
     def __init__(
         self, system: StateSpace, solver: ShiftedSolver, statics: Statics, settings: Settings
     ) -> None:
-        self.system, self.statics, self._solver = system, statics, solver
+        super().__init__(system, statics)
+        self._solver = solver
         self._settings, self._may_go_dense = settings, settings.may_go_dense
         # Dropping converged inputs would hide one that is weak, but that the outputs magnify.
         self._primal = Adi(system, definite=solver.definite)
@@ -69,9 +66,6 @@ class Gramians:
         self._dense: list[Columns] = []
         self._hankel: Hankel | None = None
         self._surrogate = Surrogate([])
-        self.remainder = Remainder()
-        self.stop: Stop | None = None
-        """Why they are not accurate enough, if so."""
         sides, spectrum = [self._primal, self._dual], statics.spectrum
         self._run = Run(solver, spectrum, sides, settings.target, watch=settings.watch)
         self._schedule = schedule(settings.shifts, self._run, solver, spectrum, True)
@@ -89,32 +83,17 @@ class Gramians:
         Z_c, Z_o = self.factors
         if self._hankel is None or self._hankel.product.shape != (len(Z_o), len(Z_c)):
             known = self._hankel.product if self._hankel else None
-            self._hankel = Hankel(self.system, Z_c, Z_o, known)
+            self._hankel = Hankel.of(self.system, Z_c, Z_o, known)
             self._surrogate = Surrogate([])
         return self._hankel
 
-    @property
-    def noise(self) -> float:
-        """Hankel values below this are rounding errors."""
-        hankel = self.hankel
-        rounding = _TYPICAL_ROUNDING * self.statics.rounding
-        return max(_LEAST_VISIBLE * hankel.largest, hankel.noise, rounding)
-
-    @property
-    def rank(self) -> int:
-        """How many Hankel values stand out from their errors."""
-        of_product = _ABOVE_NOISE * max(_LEAST_VISIBLE * self.hankel.largest, self.hankel.noise)
-        return self._count_above(max(of_product, self.noise, self.remainder.two_sided))
-
     def surrogate(self) -> Surrogate:
-        """Of G − D."""
         if not self.rank:
             nothing = np.zeros((1, self.system.m)), np.zeros((self.system.p, 1))
             return Surrogate([Band(Modal(-np.ones(1, complex), *nothing))])
         return self._whole_surrogate().part(slice(self.system.p), slice(self.system.m))
 
     def h2_norm(self) -> tuple[float, float]:
-        """Go on until it is as accurate as the residual. Also the relative error of its square."""
         allowed = _H2_SHARE * self._settings.tol
         while (missing := self._missing_h2_share()) > allowed and not self.stop:
             if self._run.residual < _UNDERFLOW:
@@ -126,7 +105,6 @@ class Gramians:
         return norm, missing
 
     def converge(self, goal: Callable[[Hankel], float]) -> None:
-        """Go on until the remainder is small beside the goal, which is an error in H∞."""
         run, progress = self._run, _RemainderProgress(self.system)
         is_automatic = self._settings.shifts == "auto"
         spectrum = self.statics.spectrum
@@ -180,11 +158,6 @@ class Gramians:
                 self._dense, self._hankel, self.remainder = [Z_c, Z_o], None, Remainder()
         return bool(self._dense)
 
-    def _count_above(self, level: float) -> int:
-        """At least one, unless the product holds nothing but rounding errors."""
-        hankel = self.hankel
-        return max(int(np.count_nonzero(hankel.values > level)), int(hankel.largest > hankel.noise))
-
     def _whole_surrogate(self) -> Surrogate:
         hankel, order = self.hankel, self._count_above(self.noise)
         if not self._surrogate.bands:
@@ -196,8 +169,8 @@ class Gramians:
         return self._surrogate
 
     def _excess(self, goal: float, earlier_poles: Array) -> Excess:
-        layout, least = self.system.layout, _ABOVE_NOISE * self.noise
-        two_sided = min(_HANKEL_ACCURACY * self.hankel.largest, _TWO_SIDED_SHARE * goal)
+        layout, least = self.system.layout, ABOVE_NOISE * self.noise
+        two_sided = min(_HANKEL_ACCURACY * self.hankel.largest, TWO_SIDED_SHARE * goal)
         allowed = Remainder(max(_ONE_SIDED_SHARE * goal, least), max(two_sided, least))
         pairs = ((self.statics.Y, self._primal.B_perp), (self.statics.X, self._dual.B_perp))
         static = tuple(float(np.linalg.norm(layout.inner(*pair))) for pair in pairs)
@@ -205,10 +178,10 @@ class Gramians:
         return layout.redundantly(excess_over, allowed, surrogate, static, earlier_poles)
 
     def _give_up(self, excess: Excess, goal: float) -> None:
-        stop, largest = self._run.stop, self.hankel.largest
+        stop = self._run.stop
         if stop is not Stop.INTERRUPTED:
             self._run.stability.check(excess.modes, _SUSPECTS)
-        if stop or not excess.remainder.two_sided < max(_USABLE * largest, _TWO_SIDED_SHARE * goal):
+        if stop or not self._is_usable(goal):
             self.stop = stop or Stop.STAGNATION
 
     def _missing_h2_share(self) -> float:

@@ -1,0 +1,90 @@
+"""A small symmetric structure ``M q'' + D q' + K q = f`` in first-order form, massless or not."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import TINY, Array
+from parlyap.dense.response import Modal
+
+_MASSLESS = 1e-13  # of M's largest eigenvalue; exported matrices have about 14 digits
+_UNDAMPED = 1e-10  # of the largest modal damping, for a massless direction
+
+
+def first_order_form(matrices: Mapping[str, Any]) -> list[Array]:
+    """A, B, C and D for the state [x; x'], from M, damping, K, B, C and Cv."""
+    M, B, C = matrices["M"], matrices["B"], matrices["C"]
+    lower = -np.linalg.solve(M, np.hstack([matrices["K"], matrices["damping"]]))
+    A = np.vstack([np.eye(len(M), 2 * len(M), len(M)), lower])
+    B = np.vstack([np.zeros_like(B), np.linalg.solve(M, B)])
+    return [A, B, np.hstack([C, matrices["Cv"]]), np.zeros((len(C), B.shape[1]))]
+
+
+class ModalStructure:
+    """``z' = A z + F f`` with ``q = X z + X₀ f``. K must be positive definite.
+
+    The columns of ``shapes`` make K the identity and M diagonal. The state z holds the amplitudes
+    of the modes with mass, their velocities over their frequencies, and the amplitudes of the
+    massless directions that have damping. So ‖z‖² is twice the energy, and A + Aᵀ ≤ 0. The other
+    massless directions follow the force at once.
+    """
+
+    def __init__(self, M: Array, D: Array, K: Array) -> None:
+        R = sla.cholesky(K)
+        masses, U = np.linalg.eigh(M)
+        heavy = masses > _MASSLESS * masses.max()
+        # An SVD of the factors leaves the fast modes twice the digits that eigh(M, K) would.
+        root = sla.solve_triangular(R, U[:, heavy] * np.sqrt(masses[heavy]), trans="T")
+        Y, periods, _ = np.linalg.svd(root) if root.size else (np.eye(len(K)), np.zeros(0), None)
+        shapes, r = sla.solve_triangular(R, Y), len(periods)
+        damping, P = np.linalg.eigh(shapes[:, r:].T @ D @ shapes[:, r:])
+        shapes[:, r:], damping = shapes[:, r:] @ P[:, ::-1], damping[::-1]
+        self.shapes, self.damping = shapes, shapes.T @ D @ shapes
+        self.frequencies = 1 / periods
+        damping = damping[damping > _UNDAMPED * self.damping.diagonal().max()]
+        self.dynamic = r + len(damping)
+        """How many of the shapes have a state."""
+        self._assemble(r, 1 / damping)
+
+    @property
+    def inertias(self) -> Array:
+        """The diagonal of M for the shapes that have a state."""
+        return np.pad(self.frequencies**-2.0, (0, self.dynamic - len(self.frequencies)))
+
+    def rayleigh_floor(self) -> tuple[float, float]:
+        """α and β with D ≥ αM + βK: half of the largest that each could be alone."""
+        omega, r = self.frequencies, len(self.frequencies)
+        beta = np.linalg.eigvalsh(self.damping)[0]
+        # The inverse resolves the least damped modes, whose α is the smallest eigenvalue.
+        largest = np.linalg.eigvals(np.linalg.pinv(-self.A[r : 2 * r, r : 2 * r], rcond=0))
+        alpha = 1 / abs(largest).max() if omega.size and largest.any() else 0.0
+        return alpha / 2 + TINY, max(beta, 0) / 2
+
+    def modal(self, B: Array, C: Array) -> Modal:
+        """Of (A, B, C). A shifted inverse keeps both the slow and the fast poles accurate."""
+        sizes = np.linalg.norm(self.A, axis=1)
+        shift = np.sqrt(sizes.min() * sizes.max())
+        inverse = np.linalg.inv(self.A - shift * np.eye(len(self.A)))
+        found = Modal.of(inverse, inverse @ B, C)
+        return Modal(shift + 1 / found.poles, found.B / found.poles[:, None], found.C)
+
+    def _assemble(self, r: int, rates: Array) -> None:
+        omega, D, d = self.frequencies, self.damping, self.dynamic
+        with_mass, without, static = self.shapes[:, :r], self.shapes[:, r:d], self.shapes[:, d:]
+        coupling = omega[:, None] * D[:r, r:d]
+        inner = omega[:, None] * D[:r, :r] * omega - (coupling * rates) @ coupling.T
+        zero = np.zeros((r, d - r))
+        self.A = np.block(
+            [
+                [np.zeros((r, r)), np.diag(omega), zero],
+                [-np.diag(omega), -inner, coupling * rates],
+                [zero.T, -(coupling * rates).T, -np.diag(rates)],
+            ]
+        )
+        first_order = (without * rates).T
+        accelerations = (with_mass * omega).T - coupling @ first_order
+        self.F = np.vstack([np.zeros_like(accelerations), accelerations, first_order])
+        self.X = np.hstack([with_mass, np.zeros_like(with_mass), without])
+        self.X0 = static @ static.T

@@ -1,0 +1,131 @@
+"""Which kind of model the matrices that were found make, and which role each plays in it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parlyap.errors import InputError
+from parlyap.io.naming import listing
+from parlyap.notices import Notices
+
+FIRST_ORDER = ("A", "B", "C", "D", "E")
+SECOND_ORDER = ("M", "damping", "K", "B", "C", "Cv")
+
+_ALWAYS_FILLED = 10**6  # a larger matrix with fewer entries than rows has a damaged header
+
+
+def shape_of(value: Any) -> tuple[int, ...] | None:
+    return getattr(value, "shape", None)
+
+
+def is_second_order(found: dict[str, Any], asked: bool) -> bool:
+    """``asked`` says that an option was given which only a second-order model has."""
+    A, E, M, K = (shape_of(found.get(name)) for name in "AEMK")
+    if asked or (M and M == K and A in (None, M) and not (A and E)):
+        return True
+    # In the Oberwolfach collection K has no suffix, and E is the damping.
+    return bool(
+        A and A == E == M and not K and _is_positive(found["A"]) and _is_positive(found["M"])
+    )
+
+
+def first_order(found: dict[str, Any], model: str, seen: Any, notices: Notices) -> dict[str, Any]:
+    _require(found, ("A", "B"), model, seen)
+    _check_numeric(found, FIRST_ORDER, model)
+    if 0 in (shape_of(found.get("E")) or (0,)) and "M" in found:
+        _take_mass(found, model, notices)
+    D, K, inputs = shape_of(found.get("D")), shape_of(found.get("K")), found["B"].shape[1:]
+    if D and D == K == shape_of(found.get("M")) and D[1:] not in (inputs, (1,)):
+        notices.add(f"D in {model} belongs to its M and K, so it is not used as the feedthrough")
+        del found["D"]
+    _check_filled("A", found["A"])
+    return {name: found[name] for name in FIRST_ORDER if name in found}
+
+
+def second_order(found: dict[str, Any], model: str, seen: Any, notices: Notices) -> dict[str, Any]:
+    """An n×n D, E or C is the damping."""
+    if "K" not in found and "A" in found:
+        found["K"] = found.pop("A")
+        notices.add(f"{model} is taken as a second-order model, with its matrix A as K")
+    _require(found, ("K", "M", "B"), model, seen)
+    _check_numeric(found, SECOND_ORDER, model)
+    square = shape_of(found["K"])
+    rivals = [name for name in "DEC" if shape_of(found.get(name)) == square]
+    if "C" in rivals and (len(rivals) > 1 or "damping" in found or square == (1, 1)):
+        rivals.remove("C")  # it has an output for each unknown
+    if len(rivals) > 1 and "damping" not in found:
+        raise InputError(f"D and E in {model} could both be the damping: choose one with --damping")
+    if rivals and "damping" not in found:
+        found["damping"] = found.pop(rivals[0])
+        notices.add(f"{rivals[0]} in {model} has the shape of K, so it is taken as the damping")
+    elif rivals:
+        notices.add(f"{rivals[0]} in {model} is not used, since the damping is given")
+    for name in sorted(set(found) & set("ADE") - set(rivals)):
+        if np.size(found[name]) and not (
+            isinstance(found[name], np.ndarray) and not found[name].any()
+        ):
+            notices.add(f"{name} in {model} has no place in a second-order model, and is not used")
+    _check_filled("K", found["K"])
+    return {name: found[name] for name in SECOND_ORDER if name in found}
+
+
+def with_divergence(found: dict[str, Any], model: str, notices: Notices) -> None:
+    """A flow that comes as ``M v' = A v + G p + B u``, ``Gᵀ v = 0`` gets the state [v; p]."""
+    n, k = found["G"].shape
+    G = sp.coo_matrix(found.pop("G"))
+    found["A"] = sp.bmat([[sp.coo_matrix(found["A"]), G], [G.T, None]])
+    found["E"] = sp.block_diag([sp.coo_matrix(found.pop("M")), sp.coo_matrix((k, k))])
+    for name in {"B", "C"} & set(found):
+        M = sp.coo_matrix(found[name])
+        shape = (M.shape[0] + k, M.shape[1]) if M.shape[0] == n else (M.shape[0], M.shape[1] + k)
+        found[name] = sp.coo_matrix((M.data, (M.row, M.col)), shape=shape)
+    notices.add(f"{model} has a G, so it is taken as the flow M v' = A v + G p + B u, Gᵀ v = 0")
+
+
+def _is_positive(matrix: Any) -> bool:
+    return hasattr(matrix, "diagonal") and np.ndim(matrix) != 1 and (matrix.diagonal() >= 0).all()
+
+
+def _require(found: dict[str, Any], names: tuple[str, ...], model: str, seen: Any) -> None:
+    for name in names:
+        if name not in found:
+            hints = {
+                "; of a MATLAB ss object, save the matrices from dssdata": "None" in seen,
+                "; this is a result, and the MODEL comes first": "Z" in seen,
+                "; from Octave, save with -v7": "A.value" in " ".join(seen),
+                ", or name the rows on which forces act with --forces": name == "B"
+                and "K" in names,
+            }
+            raise InputError(
+                f"{model} has no {name} (found: {listing(seen or found)}): add it, or name its "
+                f"file with -{name}{''.join(hint for hint, fits in hints.items() if fits)}"
+            )
+
+
+def _check_numeric(found: dict[str, Any], names: tuple[str, ...], model: str) -> None:
+    for name in names:
+        if name in found and shape_of(found[name]) is None:
+            raise InputError(f"{name} in {model} is not a numeric matrix: save it as one")
+
+
+def _check_filled(name: str, matrix: Any) -> None:
+    if sp.issparse(matrix) and max(matrix.shape) > max(matrix.nnz, _ALWAYS_FILLED):
+        raise InputError(
+            f"{name} declares {matrix.shape[0]}×{matrix.shape[1]} but holds only {matrix.nnz} "
+            "entries, so it is singular and cannot be stable: check the sizes in the file"
+        )
+
+
+def _take_mass(found: dict[str, Any], model: str, notices: Notices) -> None:
+    shape, square = shape_of(found["M"]), found["A"].shape
+    if shape == square:
+        found["E"] = found["M"]
+        notices.add("the model has no E, so its mass matrix M is used as E")
+    elif shape and shape in (square[:1], (*square[:1], 1), (1, *square[:1])):
+        raise InputError(
+            f"{model} has no E but a vector M: if that is a lumped mass, save E = diag(M), "
+            "and otherwise leave M out"
+        )
+    else:
+        notices.add(f"M in {model} has not the shape of A, so E is the identity")

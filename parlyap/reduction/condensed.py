@@ -1,0 +1,148 @@
+"""The Gramians of a symmetric structure, from its condensed model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parlyap.dense import EPS, Array
+from parlyap.dense.doubling import doubled_factor
+from parlyap.dense.response import Modal
+from parlyap.equations.condensation import MAX_ORDER, Condensation
+from parlyap.errors import InputError
+from parlyap.notices import logger
+from parlyap.parallel.clock import phase
+from parlyap.reduction.gramian_pair import ABOVE_NOISE, GramianPair
+from parlyap.reduction.hankel import Hankel
+from parlyap.reduction.remainder import Remainder
+from parlyap.reduction.statics import Statics
+from parlyap.reduction.surrogate import Band, Surrogate
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.solving.gramian import Settings
+from parlyap.solving.run import Run
+from parlyap.solving.stop import Stop
+from parlyap.systems.state_space import StateSpace
+
+# The estimate of the error is a worst case, and is that of the model one round earlier. So the
+# Hankel values are some ten to a hundred times as accurate as these shares suggest.
+_FIRST_TARGET = 3e-8  # of the largest gain
+_GOAL_SHARE = 0.1
+_ORDERS = (250, 500, MAX_ORDER)  # at each, a model that converges slowly may already be usable
+_H2_ERROR, _USABLE_H2_ERROR = 1e-10, 1e-6  # relative
+_NEGLIGIBLE = 1e-12  # of the largest gain; a smaller feedthrough is rounding
+
+
+class CondensedGramians(GramianPair):
+    def __init__(
+        self, system: StateSpace, solver: ShiftedSolver, statics: Statics, settings: Settings
+    ) -> None:
+        super().__init__(system, statics)
+        logger.info(f"plan: a few real shifts for a symmetric structure; {solver.describe()}")
+        Ct = system.outputs("a reduction")
+        self.basis = Condensation(system, statics.spectrum, system.B[1::2], Ct[0::2], Ct[1::2])
+        self._run = Run(solver, statics.spectrum, [self.basis], _FIRST_TARGET, watch=settings.watch)
+        self._schedule, self._orders = self.basis.schedule(), iter(_ORDERS)
+        self.basis.max_order = next(self._orders)
+        self._order = 0
+        self._factors = [np.zeros((0, 0))] * 2
+        self._hankel = Hankel(system.layout, np.zeros((0, 0)), 0.0, np.asarray, np.asarray)
+        self._modal = Modal(-np.ones(1, complex), np.zeros((1, system.m)), np.zeros((system.p, 1)))
+        if system.input_norm and system.dual().input_norm:  # or else G = 0
+            self._lower_error(_FIRST_TARGET)
+
+    @property
+    def hankel(self) -> Hankel:
+        return self._hankel
+
+    def surrogate(self) -> Surrogate:
+        return Surrogate([Band(self._modal)])
+
+    def converge(self, goal: Callable[[Hankel], float]) -> None:
+        while self.rank and not self.stop:
+            wanted = goal(self.hankel)
+            allowed = max(_GOAL_SHARE * wanted, ABOVE_NOISE * self.noise)
+            if self.remainder.two_sided <= allowed:
+                return
+            if self.basis.exhausted and self._is_usable(wanted):
+                return
+            if not self._lower_error(allowed / self.basis.peak / 2):
+                # A larger remainder only makes the bound wider, as long as it is not most of it.
+                self.stop = self.stop or (None if self.remainder.two_sided < wanted else Stop.RANK)
+                return
+
+    def h2_norm(self) -> tuple[float, float]:
+        while self.rank:
+            norm = float(np.linalg.norm(self._outputs() @ self._factors[0]))
+            error = float(self.basis.h2_errors.sum() ** 0.5 / norm)
+            usable = self.basis.exhausted and error <= _USABLE_H2_ERROR
+            if error <= _H2_ERROR or usable or self.stop:
+                return norm, 2 * error
+            if not self._lower_error(self.basis.residual * _H2_ERROR / error):
+                self.stop = self.stop or (Stop.RANK if error > _USABLE_H2_ERROR else None)
+                return norm, 2 * error
+        return 0.0, 0.0
+
+    def shapes(self, order: int) -> Array:
+        """The displacements of so many balanced states and of their duals, in the basis."""
+        (Z_c, Z_o), model = self._factors, self.basis.model
+        right, left = self.hankel.coordinates(order)
+        return np.hstack([model.X @ Z_c @ right, model.F.T @ Z_o @ left])
+
+    def _lower_error(self, target: float) -> bool:
+        """Whether the basis could grow."""
+        basis, run = self.basis, self._run
+        if basis.exhausted:
+            basis.max_order = next(self._orders, 0)
+            if not basis.max_order:
+                return False
+            basis.exhausted, run.stop = False, None
+        run.target = basis.target = target
+        for _ in run.sweeps(self._schedule):
+            pass
+        if run.stop is not Stop.INACCURATE:  # which only says that the order is reached
+            self.stop = run.stop
+        self.remainder = Remainder(0.0, float(basis.errors.max()))
+        if len(basis.basis) == self._order or not basis.peak:
+            return False
+        self._order = len(basis.basis)
+        with phase("balancing"):
+            self._balance()
+        return True
+
+    def _outputs(self) -> Array:
+        model, (_, C, Cv) = self.basis.model, self.basis.ports
+        return C.T @ model.X + Cv.T @ model.X @ model.A
+
+    def _balance(self) -> None:
+        basis, layout = self.basis, self.system.layout
+        model, (forces, displacements, velocities) = basis.model, basis.ports
+        A, B, C = model.A, model.F @ forces, self._outputs()
+        static = model.X0 @ forces
+        if abs(velocities.T @ static).max() > _NEGLIGIBLE * np.linalg.norm(velocities) * abs(
+            model.X0
+        ).max() * np.linalg.norm(forces):
+            raise InputError(
+                "G(s) is improper: it grows with s, since a velocity is measured where a force "
+                "meets neither mass nor damping. Measure the displacement, or give --rayleigh."
+            )
+        feedthrough = displacements.T @ static + velocities.T @ model.X @ B
+        self.feedthrough = feedthrough * (abs(feedthrough) > _NEGLIGIBLE * basis.peak)
+        self._modal = layout.redundantly(model.modal, B, C)
+        Z_c = layout.redundantly(doubled_factor, A, np.eye(len(A)), B)
+        Z_o = layout.redundantly(doubled_factor, A.T, np.eye(len(A)), C.T)
+        if Z_c is None or Z_o is None:
+            poles = self._modal.poles
+            weakest = complex(poles[(poles.real / abs(poles)).argmax()])
+            self._run.stability.check_near(weakest)
+            raise InputError(
+                "the structure is only marginally stable, or so nearly that its stability cannot "
+                f"be told: the damping misses a mode near {abs(weakest):.4g} rad/s. Add --rayleigh."
+            )
+        self._factors = [Z_c, Z_o]
+        noise = EPS * float(np.linalg.norm(Z_c, axis=1) @ np.linalg.norm(Z_o, axis=1))
+        self._hankel = Hankel(
+            layout,
+            Z_o.T @ Z_c,
+            noise,
+            lambda right: basis.states(Z_c @ right),
+            lambda left: basis.dual_states(Z_o @ left),
+        )

@@ -1,0 +1,69 @@
+"""The shifted solves of a second-order model, with a matrix of half the order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from parlyap.dense import Array
+from parlyap.parallel.matrix import SparseMatrix
+from parlyap.shifted.accurate import by_shift
+from parlyap.shifted.form import ShiftedForm
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Of ``M x'' + D x' + K x``. In first-order form, the rows of x and of x' alternate."""
+
+    M: SparseMatrix
+    D: SparseMatrix
+    K: SparseMatrix
+
+    def is_symmetric(self) -> bool:
+        """Collective."""
+        return all(matrix.is_symmetric() for matrix in (self.M, self.D, self.K))
+
+
+def interleaved(first: Array, second: Array) -> Array:
+    both = np.empty((2 * len(first), first.shape[1]), np.result_type(first, second), order="F")
+    both[0::2], both[1::2] = first, second
+    return both
+
+
+class QuadraticForm(ShiftedForm):
+    """For A = [0 I; −K −D] and E = [I 0; 0 M], with Q(σ) = K + σ D + σ² M.
+
+    (A − σE) [x; v] = [f; g]     means  Q x = −g − (D + σM) f  and  v = f + σ x.
+    (A − σE)ᵀ [w; y] = [f; g]    means  Qᵀ y = −f − σ g        and  w = g + (D + σM)ᵀ y.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        """Collective."""
+        self._structure = structure
+        M, D, K = structure.M, structure.D, structure.K
+        self.layout = K.layout
+        self.entries = max(M.nnz, D.nnz, K.nnz, K.layout.n)
+        self.symmetric = structure.is_symmetric()
+        signs = (K.diagonal > 0) & (M.diagonal >= 0) & (D.diagonal >= 0)
+        self.definite = self.symmetric and K.layout.all(signs)
+
+    def terms(self) -> list[sp.csr_matrix]:
+        return [self._structure.K.local(), self._structure.D.local(), self._structure.M.local()]
+
+    def right_sides(self, B: Array, transposed: bool) -> list[Array]:
+        f, g = B[0::2], B[1::2]
+        if transposed:
+            return [-f, -g]
+        return [-g - self._structure.D @ f, -(self._structure.M @ f)]
+
+    def solution(self, Y: Array, B: Array, sweep: Sequence[complex], transposed: bool) -> Array:
+        M, D, blocks = self._structure.M, self._structure.D, []
+        for shift, y in zip(sweep, by_shift(sweep, Y), strict=True):
+            s = shift if shift.imag else shift.real
+            if transposed:
+                X = interleaved(B[1::2] + D.T @ y + s * (M.T @ y), y)
+            else:
+                X = interleaved(y, B[0::2] + s * y)
+            blocks += [X.real.T, X.imag.T] if shift.imag else [X.T]
+        return np.concatenate(blocks).T

@@ -1,0 +1,70 @@
+"""A discrete-time model as a continuous one, by the Cayley transform s = (z − 1) / (z + 1).
+
+The Stein equation ``A P Aᵀ − E P Eᵀ + B Bᵀ = 0`` is the Lyapunov equation of (A − E, A + E, √2 B),
+with the same relative residual. With H(s) = (s (A + E) − (A − E))⁻¹,
+
+    G(z) − D = (1 − s) C H(s) B = 2 C (A + E)⁻¹ E H(s) B − C (A + E)⁻¹ B.
+
+The second form has the same values, and so the same Hankel values and errors. In the first, leaving
+out the factor (1 − s) / √2 keeps the H2 norm.
+"""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from parlyap.errors import InputError
+from parlyap.parallel.columns import combine
+from parlyap.parallel.matrix import SparseMatrix
+from parlyap.shifted.inverse import SingularMatrix, factorized
+from parlyap.systems.problem import Keep, Kind, Problem, Purpose, Reduced
+
+_ROOT_2 = 2**0.5
+
+
+class Discrete(Kind):
+    @staticmethod
+    def fits(system: Any, purpose: Purpose) -> bool:
+        return bool(system.dt) and purpose.keep is not Keep.PENCIL
+
+    def __init__(self, before: Problem, purpose: Purpose, resources: ExitStack) -> None:
+        super().__init__(before, purpose, resources)
+        model, self._keep = before.system, purpose.keep
+        if model.constraints:
+            raise InputError(
+                "the model is discrete in time and its E is singular. parlyap solves models that "
+                "are one or the other: eliminate the algebraic variables first."
+            )
+        layout, A, E = model.layout, model.A.local(), model.E.local()
+        difference = resources.enter_context(SparseMatrix(layout, A - E))
+        total = resources.enter_context(SparseMatrix(layout, A + E))
+        Ct, D = model.Ct, model.D
+        try:
+            with factorized(total) as factor:
+                if Ct is not None and self._keep is Keep.HANKEL_VALUES:
+                    Y = factor.solve(Ct, True)
+                    Ct, D = model.E.T @ Y, D - layout.inner(Y, model.B)
+        except SingularMatrix:
+            raise InputError(
+                "the system is only marginally stable: (A, E) has an eigenvalue near -1, and the "
+                "Gramian exists only if all lie inside the unit circle. Add damping."
+            ) from None
+        if Ct is not None and self._keep is not Keep.H2_NORM:
+            Ct = _ROOT_2 * Ct
+        self.system = model.view(A=difference, E=total, B=_ROOT_2 * model.B, Ct=Ct, D=D)
+        self.system.lacks_cayley_factor = self._keep is Keep.H2_NORM
+
+    def reduced(self, small: Reduced) -> Reduced:
+        layout, (A, B, C, D, V, W) = self.system.layout, small
+        identity = np.eye(len(A))
+        inverse = layout.redundantly(np.linalg.inv, identity - A)
+        if self._keep is Keep.H2_NORM:
+            W = None if W is None else combine(W, 2 * inverse.T)
+        else:
+            C, D = _ROOT_2 * C @ inverse, D + C @ inverse @ B
+            if W is not None:  # the states are the same, and Wᵀ (A + E) V = I
+                with factorized(self.before.system.E) as E:
+                    W = E.solve(self.system.E.T @ W, True)
+        mapped = Reduced(2 * inverse - identity, _ROOT_2 * inverse @ B, C, D, V, W)
+        return self.before.reduced(mapped)

@@ -1,0 +1,89 @@
+"""A second-order model in first-order form: E = [I 0; 0 M], A = [0 I; −K −D], for [x; x'].
+
+Inside, the rows of x and x' alternate, so that a rank owns both for each of its unknowns.
+"""
+
+from contextlib import ExitStack
+from typing import Any, cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from parlyap.dense import Array
+from parlyap.errors import InputError
+from parlyap.parallel.layout import Block, Layout
+from parlyap.parallel.matrix import SparseMatrix
+from parlyap.parallel.sources import Source
+from parlyap.parallel.transfer import Transfer
+from parlyap.shifted.quadratic import Structure, interleaved
+from parlyap.systems.entries import dense_rows, identity_rows
+from parlyap.systems.problem import Keep, Kind, Problem, Purpose
+from parlyap.systems.second_order import SecondOrderSystem
+from parlyap.systems.state_space import StateSpace
+
+
+class Linearization(Kind):
+    @staticmethod
+    def fits(system: Any, purpose: Purpose) -> bool:
+        return bool(system.is_second_order)
+
+    def __init__(self, before: Problem, purpose: Purpose, resources: ExitStack) -> None:
+        super().__init__(before, purpose, resources)
+        model = cast(SecondOrderSystem, before.system)
+        if not model.damping.nnz and purpose.keep is not Keep.PENCIL:
+            raise InputError(
+                "the model has no damping, so it rings for ever and has no Gramian: give "
+                "--rayleigh ALPHA,BETA for D = αM + βK, or a matrix with --damping"
+            )
+        self._unknowns = unknowns = model.layout
+        layout = Layout(unknowns.comm, 2 * unknowns.offsets)
+        one = identity_rows(unknowns)
+        A = (
+            _placed(one, 0, 1)
+            - _placed(model.K.local(), 1, 0)
+            - _placed(model.damping.local(), 1, 1)
+        )
+        E = _placed(one, 0, 0) + _placed(model.M.local(), 1, 1)
+        self.system = self.plain = system = StateSpace(
+            resources.enter_context(SparseMatrix(layout, A)),
+            resources.enter_context(SparseMatrix(layout, E)),
+            interleaved(np.zeros_like(model.B), model.B),
+            interleaved(model.Ct, model.Cvt),
+            np.zeros((model.p, model.m)),
+        )
+        system.structure = Structure(model.M, model.damping, model.K)
+        system.condensable = purpose.automatic and system.structure.is_symmetric()
+        if purpose.keep is Keep.H2_NORM and system.condensable:
+            # PORK and IRKA need a feedthrough taken out of B and C, as ``Descriptor`` does.
+            massless = model.M.row_sizes() == 0
+            ports = (model.B, np.hstack([model.Ct, model.Cvt]))
+            system.condensable = not all(unknowns.count(rows[massless]) for rows in ports)
+
+    def block(self, X: Array) -> Block:
+        whole, halves = self._public_layouts()
+        parts = [_moved(X[k::2], self._unknowns, half) for k, half in enumerate(halves)]
+        return Block(whole, np.concatenate([part.T for part in parts], axis=1).T)
+
+    def columns(self, name: str, source: Source) -> Array:
+        whole, halves = self._public_layouts()
+        parts = np.vsplit(dense_rows(name, source, whole, False), [halves[0].n_local])
+        x, v = (_moved(X, half, self._unknowns) for X, half in zip(parts, halves, strict=True))
+        return interleaved(x, v)
+
+    def _public_layouts(self) -> tuple[Layout, list[Layout]]:
+        """Of [x; x'], and which rows of x and of x' each rank has in it."""
+        comm, n = self._unknowns.comm, self._unknowns.n
+        whole = Layout.even(comm, 2 * n)
+        return whole, [Layout(comm, np.clip(whole.offsets - first, 0, n)) for first in (0, n)]
+
+
+def _placed(rows: sp.csr_matrix, i: int, j: int) -> sp.csr_matrix:
+    """As the block (i, j) of a 2×2 matrix whose rows and columns alternate."""
+    lengths = np.zeros((rows.shape[0], 2), dtype=np.int64)
+    lengths[:, i] = np.diff(rows.indptr)
+    csr = rows.data, 2 * rows.indices.astype(np.int64) + j, np.append(0, np.cumsum(lengths))
+    return sp.csr_matrix(csr, shape=(2 * rows.shape[0], 2 * rows.shape[1]))
+
+
+def _moved(X: Array, source: Layout, target: Layout) -> Array:
+    return Transfer(source, target.offsets[:-1], target.offsets[1:])(X)
