@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from parlyap.api.reduce import reduce
     from parlyap.api.reduced_model import ReducedModel
     from parlyap.api.result import Result
+    from parlyap.api.riccati import riccati
     from parlyap.api.solve import solve
     from parlyap.io.load import load
     from parlyap.systems.first_order import System
@@ -24,6 +25,7 @@ __all__ = [
     "System",
     "load",
     "reduce",
+    "riccati",
     "solve",
 ]
 
@@ -35,6 +37,7 @@ _HOMES = {
     "System": "systems.first_order",
     "load": "io.load",
     "reduce": "api.reduce",
+    "riccati": "api.riccati",
     "solve": "api.solve",
 }
 

@@ -1,16 +1,17 @@
-"""parlyap as pyMOR's low-rank Lyapunov solver. Needs pyMOR 2026.1 or later."""
+"""parlyap as pyMOR's low-rank Lyapunov and Riccati solver. Needs pyMOR 2026.1 or later."""
 
 import atexit
 from functools import cache
 from typing import Any
 
 from pymor.algorithms.to_matrix import to_matrix
-from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
+from pymor.solvers.matrix_equations.interface import LyapunovSolverLR, RiccatiSolverLR
 
-from parlyap.api.gathered import gathered_factor
+from parlyap.api.gathered import gathered_factor, gathered_riccati_factor
+from parlyap.errors import InputError
 from parlyap.event_loop import parked_ranks
 
-__all__ = ["LyapunovSolver"]
+__all__ = ["LyapunovSolver", "RiccatiSolver"]
 
 
 class LyapunovSolver(LyapunovSolverLR):
@@ -30,13 +31,37 @@ class LyapunovSolver(LyapunovSolverLR):
         E = None if equation.E is None else to_matrix(equation.E, format="csr")
         if equation.trans:
             A, E = A.T, None if E is None else E.T
-        B, options = equation.B.to_numpy(), dict(self.options or {})
-        if mpi := parked_ranks():
-            Z = mpi.call(gathered_factor, A, B, E, dt, None, self.tol, options)
-            _release_at_exit(mpi)
-        else:
-            Z = gathered_factor(A, B, E, dt, self.comm, self.tol, options)
-        return equation.A.source.from_numpy(Z)
+        arguments = A, equation.B.to_numpy(), E, dt
+        return equation.A.source.from_numpy(_on_all_ranks(gathered_factor, arguments, self))
+
+
+class RiccatiSolver(RiccatiSolverLR):
+    """For ``MatrixEquationSolvers(riccati_lr=...)``. ``options`` go to ``parlyap.riccati``."""
+
+    def __init__(self, tol: float = 1e-10, comm: Any = None, options: dict | None = None) -> None:
+        super().__init__()
+        self.tol, self.comm, self.options = tol, comm, options
+
+    def _solve(self, equation: Any) -> Any:
+        if equation.S is not None and equation.S.to_numpy().any():
+            raise InputError("parlyap's Riccati equation has no cross term S: use pyMOR's solver")
+        matrices = {
+            "A": to_matrix(equation.A, format="csr"),
+            "B": equation.B.to_numpy(),
+            "C": equation.C.to_numpy().T,
+            "E": None if equation.E is None else to_matrix(equation.E, format="csr"),
+        }
+        arguments = matrices, equation.R, not equation.trans
+        return equation.A.source.from_numpy(_on_all_ranks(gathered_riccati_factor, arguments, self))
+
+
+def _on_all_ranks(function: Any, arguments: tuple, solver: Any) -> Any:
+    options = dict(solver.options or {})
+    if not (mpi := parked_ranks()):
+        return function(*arguments, solver.comm, solver.tol, options)
+    Z = mpi.call(function, *arguments, None, solver.tol, options)
+    _release_at_exit(mpi)
+    return Z
 
 
 @cache

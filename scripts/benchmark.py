@@ -22,7 +22,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from benchmark_truth import residual, rewrite_in_first_order_form
+from benchmark_truth import residual, rewrite_in_first_order_form, riccati_residual
 
 Record = dict[str, Any]
 # The words for `parlyap generate`, a file for `parlyap convert`, or a function that writes a file.
@@ -36,7 +36,7 @@ RAIL = MODELS / "rail" / "rail_79841.mat"
 PYMOR = "pymor==2026.1.1"
 ENVIRONMENT = {**os.environ, "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
 OUTCOME = "columns | residual | GiB"
-STUDIES = ("large", "reduce", "checkpoint")
+STUDIES = ("large", "reduce", "checkpoint", "riccati")
 PHASES = ("spectrum", "analysis", "factorization", "solves", "communication")
 
 
@@ -313,6 +313,27 @@ def checkpoint(bench: Bench) -> None:
     )
 
 
+def riccati(bench: Bench, python: Path | None) -> None:
+    rows = []
+    for name in ("rail", "convdiff2d"):
+        job = Job(bench.model(PROBLEMS[name].model), max(bench.ranks), "riccati", riccati_residual)
+        gramian = job._replace(command="solve --gramian observability", referee=None)
+        linear, quadratic = bench.medians(gramian, job)
+        peer = "– | –"
+        if python and name == "rail":
+            script = ROOT / "scripts" / "benchmark_pymor.py"
+            command: list[Any] = [python, script, job.model, "radi", bench.output]
+            theirs = json.loads(subprocess.check_output(command))["seconds"]
+            peer = f"{theirs:.3g} | {theirs / quadratic['seconds']:.1f}"
+        ratio = quadratic["seconds"] / linear["seconds"]
+        rows.append(
+            f"{name} | {seconds(linear)} | {seconds(quadratic)} | {ratio:.2f} | "
+            f"{cell(quadratic, 'true_residual', '.1e')} | {peer}"
+        )
+    times = "observability Gramian, s | `riccati`, s | ratio"
+    table(f"problem | {times} | residual | pyMOR's RADI, s | times as fast", *rows)
+
+
 def rank_counts(text: str) -> list[int]:
     counts = sorted({int(word) for word in text.split(",")})
     if counts[0] < 1:
@@ -351,6 +372,8 @@ def main() -> None:
         for study in (large, reduce, checkpoint):
             if study.__name__ in names:
                 study(bench)
+        if "riccati" in names:
+            riccati(bench, None if options.no_pymor else pymor_python())
     finally:
         shutil.rmtree(bench.work)
 

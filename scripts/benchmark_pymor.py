@@ -9,14 +9,21 @@ import h5py
 from benchmark_truth import read_model
 from pymor.core.logger import set_log_levels
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
-from pymor.solvers.matrix_equations.equations import LyapunovEquation
+from pymor.solvers.matrix_equations.equations import LyapunovEquation, RiccatiEquation
+from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 
 
 def main(model: str, strategy: str, output: str) -> None:
     set_log_levels({"pymor": "ERROR"})
     A, E, B = read_model(model)
-    equation = LyapunovEquation.from_matrices(A.tocsc(), None if E is None else E.tocsc(), B)
-    solver = ADILyapunovSolver(adi_tol=1e-10, adi_shifts=f"{strategy}_shifts")
+    matrices = A.tocsc(), None if E is None else E.tocsc(), B
+    if strategy == "radi":
+        with h5py.File(model) as file:
+            equation = RiccatiEquation.from_matrices(*matrices, file["C"][()], trans=True)
+        solver = RADIRiccatiSolver(radi_tol=1e-10)
+    else:
+        equation = LyapunovEquation.from_matrices(*matrices)
+        solver = ADILyapunovSolver(adi_tol=1e-10, adi_shifts=f"{strategy}_shifts")
     start = time.perf_counter()
     Z = solver.solve(equation)
     seconds = time.perf_counter() - start

@@ -36,12 +36,26 @@ def rewrite_in_first_order_form(path: Path) -> None:
 def residual(model: Path, result: Path) -> float:
     """‖R‖₂ / ‖B Bᵀ‖₂, by ARPACK."""
     A, E, B = read_model(model)
+    return _residual(A, E, B, np.zeros((len(B), 0)), result)
+
+
+def riccati_residual(model: Path, result: Path) -> float:
+    """The same for the controller's Riccati equation, with Q = R = I."""
+    A, E, B = read_model(model)
+    with h5py.File(model) as file:
+        return _residual(A.T, None if E is None else E.T, file["C"][()].T, B, result)
+
+
+def _residual(A: Any, E: Any, B: Any, F: Any, result: Path) -> float:
     with h5py.File(result) as file:
         Z = file["Z"][()]
     AZ, EZ, scale = A @ Z, Z if E is None else E @ Z, np.linalg.norm(B, 2) ** 2
 
+    K = EZ @ (Z.T @ F)
+
     def times(x: Any) -> Any:
-        return (AZ @ (EZ.T @ x) + EZ @ (AZ.T @ x) + B @ (B.T @ x)) * (1e10 / scale)
+        linear = AZ @ (EZ.T @ x) + EZ @ (AZ.T @ x)
+        return (linear + B @ (B.T @ x) - K @ (K.T @ x)) * (1e10 / scale)
 
     start = np.random.default_rng(0).standard_normal(len(B))
     operator = LinearOperator(A.shape, times, dtype=float)

@@ -55,7 +55,7 @@ SHIFTS = ("auto", "wachspress", "penzl", "projection", "irka", "irka:20,200", "2
 
 def signature_facts(function):
     parameters = inspect.signature(function).parameters.values()
-    required = []
+    required, names = [], []
     for position, parameter in enumerate(parameters, 1):
         # No caller can tell the order of keyword-only arguments, so new ones may go anywhere.
         place = {
@@ -64,9 +64,13 @@ def signature_facts(function):
         }.get(parameter.kind, f"{parameter.kind.description} argument")
         text = str(parameter.replace(annotation=parameter.empty))
         yield f"{place}: {text}"
+        yield f"{place}: {text.partition('=')[0]}"  # a required argument may become optional
+        names.append(parameter.name)
         if text == parameter.name:
             required.append(text)
-    yield f"requires: {', '.join(required) or 'nothing'}"  # or a new required one would pass
+    # Passing more than is required does no harm, but a new required argument must not pass.
+    for count in range(len(required), len(names) + 1):
+        yield f"requires: {', '.join([*required, *names[len(required) : count]]) or 'nothing'}"
 
 
 def member_facts(subject, instance):

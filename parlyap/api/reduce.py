@@ -1,14 +1,18 @@
 """``parlyap.reduce``."""
 
+import math
 import time
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from parlyap.api.arguments import Model, check_choice, check_count, check_positive, check_system
 from parlyap.api.reduced_model import ReducedModel
 from parlyap.api.result import Result
+from parlyap.api.riccati import check_continuous
 from parlyap.api.solve import equation_of
 from parlyap.api.watch import Monitor, Watcher
 from parlyap.api.words import about_reduction
@@ -27,7 +31,7 @@ from parlyap.systems.problem import Keep, Problem, Reduced
 
 _FACTS = (
     *("stable", "factorizations", "shifts", "hsv", "error_bound", "error_measured"),
-    *("h2_norm", "h2_error", "h2_error_resolved"),
+    *("h2_norm", "h2_error", "h2_error_resolved", "kept_modes"),
 )
 
 
@@ -38,6 +42,7 @@ def reduce(
     tol: float | None = None,
     *,
     shifts: str | Iterable[complex] = "auto",
+    keep_unstable: bool = False,
     inputs: Iterable[int] | None = None,
     groups: int | str = "auto",
     max_memory: str | float | None = None,
@@ -52,6 +57,9 @@ def reduce(
           when they change by less than ``tol``
     sobt  for a symmetric ``SecondOrderSystem``: a small M, damping and K, of ``order`` or with a
           measured error of at most ``tol``
+    lqg   the LQG-balanced model of a stable or an unstable system, with its ``controller``
+
+    With ``keep_unstable``, the unstable and marginal modes are kept exactly and count in ``order``.
 
     Collective. Raises ``ConvergenceError``, which carries the model, if the request is not met.
     """
@@ -62,13 +70,17 @@ def reduce(
     check_count("order", order)
     if tol is not None:
         check_positive("tol", tol)
+    if method == "lqg":
+        check_continuous(model, "the Riccati equations of lqg")
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
     solved_inputs = result._request["inputs"] if result else None
-    gramian = result._request["gramian"] if result else "controllability"
+    gramian = result._request.get("gramian", "") if result else ""
     is_dual, limits = gramian == "observability", Limits(groups, max_memory)
 
     with collecting_notices(model.notices) as notices, ExitStack() as stack:
-        request = Request(order, tol, ShiftRequest.parse(shifts), Watcher(monitor))
+        request = Request(
+            order, tol, ShiftRequest.parse(shifts), Watcher(monitor), bool(keep_unstable)
+        )
         strategy, keep = request.shifts.strategy, METHODS[method].keep
         run = result._adi if result and method == "pork" and strategy == "auto" else None
         # In discrete time the dual run's C is scaled otherwise, so its steps do not carry over.
@@ -76,6 +88,7 @@ def reduce(
         automatic = not run and (
             strategy == "auto" or (strategy == "given" and keep is Keep.H2_NORM)
         )
+        automatic = automatic and METHODS[method].needs_stability and not keep_unstable
         problem = stack.enter_context(posed(model, keep, automatic))
         problem.system.outputs("a reduced model")
         side = equation_of(problem.system, gramian, solved_inputs)
@@ -103,10 +116,20 @@ def reduce(
         _system=model,
         _request={"tol": tol, "inputs": inputs or (None if is_dual else solved_inputs)},
     )
+    if found.controller:
+        rom = replace(rom, controller=_controller(rom, found.controller))
     if found.shortfall:
         message = about_reduction(found.shortfall, rom.order, tol, rom.error_measured)
         raise ConvergenceError(message, rom)
     return rom
+
+
+def _controller(rom: ReducedModel, inner: Reduction) -> ReducedModel:
+    """From y to u, where ``inner`` takes y − D u."""
+    A: Array = inner.A - inner.B @ rom.D @ inner.C
+    stable = bool((np.linalg.eigvals(A).real < 0).all())
+    matrices: dict[str, Any] = {"A": A, "B": inner.B, "C": inner.C, "D": np.zeros_like(rom.D.T)}
+    return replace(rom, **matrices, stable=stable, V=None, W=None, error_measured=math.nan)
 
 
 def _with_outputs(run: FinishedRun, model: Model) -> FinishedRun:
@@ -139,6 +162,7 @@ def _check_goal(method: str, order: int | None, tol: float | None, request: Shif
     needs = {
         "bt": ("an order or a tolerance", order or tol),
         "sobt": ("an order or a tolerance", order or tol),
+        "lqg": ("an order or a tolerance", order or tol),
         "pork": ("shifts, an order or a tolerance", order or tol or listed),
         "irka": ("an order or starting shifts", order or request.values),
     }

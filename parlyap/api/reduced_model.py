@@ -32,7 +32,15 @@ class ReducedModel(Summarized):
 
     _scalars = (
         *("method", "order", "converged", "stable", "error_bound", "error_measured"),
-        *("h2_norm", "h2_error", "h2_error_resolved", "factorizations", "seconds", "dt"),
+        *(
+            "h2_norm",
+            "h2_error",
+            "h2_error_resolved",
+            "factorizations",
+            "seconds",
+            "dt",
+            "kept_modes",
+        ),
     )
 
     A: Array = field(repr=False)
@@ -64,10 +72,14 @@ class ReducedModel(Summarized):
     error_measured: float = math.nan
     """The largest ‖G(s) − G_r(s)‖₂ that solves with the full model found."""
     dt: float | None = field(default=None, repr=False)
+    kept_modes: int | None = field(default=None, repr=False)
+    """How many of the first states hold unstable and marginal modes."""
     M: Array | None = field(default=None, repr=False)
     damping: Array | None = field(default=None, repr=False)
     K: Array | None = field(default=None, repr=False)
     Cv: Array | None = field(default=None, repr=False)
+    controller: "ReducedModel | None" = field(default=None, repr=False)
+    """lqg: from y to u. Its sign is included, so connect it with positive feedback."""
 
     def frequency_response(self, frequencies: Any) -> Array:
         """G_r(jω) for each ω in rad/s, with shape (frequencies, outputs, inputs)."""
@@ -82,7 +94,10 @@ class ReducedModel(Summarized):
         names = ("A", "B", "C", "D") if self.K is None else ("M", "damping", "K", "B", "C", "Cv")
         arrays = {name: getattr(self, name) for name in (*names, "hsv", "shifts")}
         arrays["error_bound"] = self.error_bound
-        write_reduced_model(system.comm, path, attributes, arrays, version_for(system))
+        for name in "ABC" if self.controller else "":
+            arrays[f"controller_{name}"] = getattr(self.controller, name)
+        version = 2 if self.controller else version_for(system)
+        write_reduced_model(system.comm, path, attributes, arrays, version)
 
     def to_scipy(self) -> Any:
         """As a ``scipy.signal.StateSpace``."""

@@ -24,7 +24,7 @@ class Result(Summarized):
 
     _scalars = (
         *("converged", "residual", "rank", "steps"),
-        *("factorizations", "seconds", "method", "obliqueness"),
+        *("factorizations", "seconds", "method", "obliqueness", "closed_loop_stable"),
     )
 
     Z: Block = field(repr=False)
@@ -32,7 +32,7 @@ class Result(Summarized):
     residual: float
     """‖R‖₂ / ‖B Bᵀ‖₂ of this Z, measured independently of the iteration."""
     method: str
-    """adi, rksm, dense or structural."""
+    """adi, rksm, dense, structural or radi."""
     factorizations: int
     seconds: float
     obliqueness: float | None
@@ -45,6 +45,11 @@ class Result(Summarized):
     _system: Model = field(repr=False)
     _request: dict[str, Any] = field(repr=False)
     _adi: FinishedRun | None = field(repr=False)
+    K: Array | None = field(default=None, repr=False)
+    """Of ``riccati``: the feedback u = −K x, whole on every rank."""
+    closed_loop_stable: bool | None = field(default=None, repr=False)
+    """Of ``riccati``. None if no unstable pole was found, but the search had to give up."""
+    _weights: dict[str, Array | None] = field(default_factory=dict, repr=False)
 
     @property
     def rank(self) -> int:
@@ -72,8 +77,11 @@ class Result(Summarized):
             "Z": Tall(self.Z._layout, self.Z.local),
             "shifts": self.shifts,
             "residual_history": self.residual_history,
+            "K": self.K,
+            **self._weights,
         }
-        write_hdf5(system.comm, Path(path), "result", attributes, datasets, version_for(system))
+        version = version_for(system) if self.K is None else 2
+        write_hdf5(system.comm, Path(path), "result", attributes, datasets, version)
 
     @cached_property
     def _sylvester(self) -> tuple[Array, Array]:

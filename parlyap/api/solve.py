@@ -4,40 +4,33 @@ import os
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from parlyap.api.arguments import Model, check_choice, check_count, check_positive, check_system
 from parlyap.api.result import Result
-from parlyap.api.watch import Monitor, Watcher
+from parlyap.api.running import Job, Supervision
+from parlyap.api.watch import Monitor
 from parlyap.api.words import about_solve
-from parlyap.dense.sylvester import width, with_conjugates
 from parlyap.equations.adi import Adi
 from parlyap.equations.iteration import Iteration
 from parlyap.equations.oblique import AdiProjection, PetrovGalerkin
 from parlyap.equations.rksm import Rksm
 from parlyap.equations.structural import StructuralGramian
 from parlyap.errors import ConvergenceError, InputError
-from parlyap.io.atomic import check_writable
-from parlyap.io.checkpoint import Checkpoint, method_of
-from parlyap.notices import collecting_notices, logger, notify
-from parlyap.parallel.agree import on_root
-from parlyap.parallel.clock import phase, timing
+from parlyap.notices import collecting_notices, notify
+from parlyap.parallel.clock import timing
 from parlyap.parallel.layout import Block
 from parlyap.parallel.sources import source_of
 from parlyap.reduction.pseudo_optimal import AdiData, FinishedRun
 from parlyap.reduction.requested_shifts import ShiftRequest
 from parlyap.shifted.solver import Limits
 from parlyap.solving.gramian import Gramian, Settings
-from parlyap.solving.gramian import gramian as checked_gramian
 from parlyap.solving.obliqueness import obliqueness as obliqueness_of
 from parlyap.solving.preparation import prepared
 from parlyap.solving.stop import Stop
 from parlyap.systems.kinds import posed
 from parlyap.systems.problem import Keep, Problem
-from parlyap.systems.state_space import StateSpace
+from parlyap.systems.state_space import MAX_DENSE_ORDER, StateSpace
 
 
 def solve(
@@ -76,8 +69,7 @@ def solve(
     check_choice("gramian", gramian, ("controllability", "observability"))
     if W is not None and (method != "rksm" or checkpoint):
         raise InputError("W is RKSM's test space: it needs method='rksm', and no checkpoint")
-    if checkpoint:
-        on_root(system.comm, check_writable, Path(checkpoint), system.files)
+    supervision = Supervision(system, monitor, checkpoint, checkpoint_interval)
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
 
     with collecting_notices(system.notices) as notices, timing() as clock, ExitStack() as stack:
@@ -93,72 +85,25 @@ def solve(
             prepared(side, Limits(groups, max_memory), settings.target, None, request.distinct)
         )
         solver.keep_all = obliqueness
-        path = Path(checkpoint) if checkpoint else None
-
-        def run(iteration: Iteration, settings: Settings, resume: bool = True) -> Gramian:
-            saver = None
-            if path:
-                plain = equation_of(problem.plain, gramian, inputs)
-                saver = _checkpoint(path, plain, iteration, resume)
-            settings = replace(
-                settings,
-                shifts=request.resolve(side, solver, spectrum, settings.target),
-                max_steps=min(filter(None, (max_steps, iteration.max_steps)), default=None),
-                watch=Watcher(monitor, saver, checkpoint_interval),
-            )
-            found = checked_gramian(iteration, solver, spectrum, settings)
-            if saver:
-                with phase("checkpoint"):
-                    saver.save(iteration.steps)
-            return found
-
+        job = Job(system, problem, solver, spectrum, request, clock)
+        plain = equation_of(problem.plain, gramian, inputs)
         adi = None if method == "rksm" else Adi(side, automatic, solver.definite)
         iteration = adi or _rksm(problem, side, W)
-        saved = on_root(system.comm, method_of, path) if path else None
-        if side.condensable and side.input_norm and saved in (None, StructuralGramian.name):
-            structural = StructuralGramian(side, spectrum)
-            found = first = run(structural, replace(settings, may_go_dense=False))
-            if first.stop in (Stop.INACCURATE, Stop.STAGNATION):
-                notify("the projection of the structure missed the tolerance, so ADI took over")
-                found = run(iteration, settings, resume=False)
-            if found is first or (found.stop and first.residual < found.residual):
-                found, iteration = replace(first, stop=found.stop), structural
+        may_project = supervision.saved_method in (None, StructuralGramian.name)
+        if side.condensable and side.input_norm and may_project:
+            iteration, found = _structural(job, iteration, settings, supervision, plain)
         else:
-            found = run(iteration, settings)
-        used = [step.shift for step in iteration.steps]
-        wants_angle = obliqueness and found.stop is not Stop.INTERRUPTED
-        theta = obliqueness_of(side, solver, used) if wants_angle else None
-        data = None
+            found = job.run(iteration, settings, supervision.watcher(iteration, plain))
+        theta = finished = None
+        if obliqueness and found.stop is not Stop.INTERRUPTED:
+            theta = obliqueness_of(side, solver, [step.shift for step in iteration.steps])
         if adi and found.method == adi.name:
-            data = FinishedRun(AdiData.of(adi), adi.B_perp, found.residual)
-        Z = problem.block(found.Z.local())
-        timings = clock.read(system.comm)
-
-    result = Result(
-        Z=Z,
-        converged=not found.stop,
-        residual=found.residual,
-        method=found.method,
-        factorizations=solver.factorizations,
-        seconds=sum(timings.values()) - timings.get("checkpoint", 0),
-        obliqueness=theta,
-        shifts=with_conjugates(used),
-        residual_history=np.repeat([s.residual for s in iteration.steps], list(map(width, used))),
-        notices=list(notices),
-        timings=timings,
-        _system=system,
-        _request={
-            "tol": tol,
-            "gramian": gramian,
-            "inputs": inputs,
-            "shift_strategy": request.strategy,
-            "max_steps": max_steps,
-            "compress": compress,
-            "ranks": system.comm.size,
-            "groups": solver.groups,
-        },
-        _adi=data,
-    )
+            finished = FinishedRun(AdiData.of(adi), adi.B_perp, found.residual)
+        asked: dict[str, Any] = {"tol": tol, "gramian": gramian, "inputs": inputs}
+        asked |= {"max_steps": max_steps, "compress": compress}
+        result = job.result(
+            iteration, found, asked, notices=list(notices), obliqueness=theta, _adi=finished
+        )
     if found.stop:
         message = about_solve(found.stop, found.residual, result.steps, tol, found.method)
         raise ConvergenceError(message, result)
@@ -183,12 +128,19 @@ def _rksm(problem: Problem, side: StateSpace, W: Any) -> Iteration:
     return PetrovGalerkin(side, problem.columns("W", source))
 
 
-def _checkpoint(path: Path, plain: StateSpace, iteration: Iteration, resume: bool) -> Checkpoint:
-    with phase("checkpoint"):
-        fingerprint = plain.fingerprint() + (" discrete" if plain.dt else "")
-        checkpoint = Checkpoint(path, iteration.basis.layout, fingerprint, iteration.name)
-        if resume:
-            iteration.resume(checkpoint.steps())
-    if steps := sum(width(step.shift) for step in iteration.steps):
-        logger.info(f"resumed from {path} at step {steps}, residual {iteration.residual:.2e}")
-    return checkpoint
+def _structural(
+    job: Job, adi: Iteration, settings: Settings, supervision: Supervision, plain: StateSpace
+) -> tuple[Iteration, Gramian]:
+    """The projection of a symmetric structure, and ADI if that can do better."""
+    projection = StructuralGramian(adi.system, job.spectrum)
+    watch = supervision.watcher(projection, plain)
+    first = job.run(projection, replace(settings, may_go_dense=False), watch)
+    # The two have floors of their own, but for a large model finding out is too dear.
+    small_at_floor = first.stop is Stop.ROUNDING and adi.system.n <= MAX_DENSE_ORDER
+    if first.stop not in (Stop.INACCURATE, Stop.STAGNATION) and not small_at_floor:
+        return projection, first
+    notify("the projection of the structure missed the tolerance, so ADI was tried too")
+    second = job.run(adi, settings, supervision.watcher(adi, plain, resume=False))
+    if second.stop and first.residual < second.residual:
+        return projection, replace(first, stop=second.stop)
+    return adi, second

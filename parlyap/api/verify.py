@@ -4,7 +4,10 @@ import copy
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parlyap.api.arguments import Model
+from parlyap.api.riccati import riccati_side
 from parlyap.api.solve import equation_of
 from parlyap.equations.residual import exact_residual
 from parlyap.errors import InputError
@@ -22,7 +25,12 @@ def verify(system: Model, path: Path) -> dict[str, Any]:
         system = copy.copy(system)
         system.dt = attributes["dt"]
     with posed(system, Keep.GRAMIANS) as problem:
-        side = equation_of(problem.system, attributes.get("gramian", ""), attributes.get("inputs"))
+        inputs = attributes.get("inputs")
+        if attributes.get("equation") == "riccati":
+            Q, R = on_root(system.comm, _weights, path)
+            side = riccati_side(problem.system, attributes["dual"], inputs, Q, R)[0]
+        else:
+            side = equation_of(problem.system, attributes.get("gramian", ""), inputs)
         if stored.shape[0] != side.n:
             raise InputError(
                 f"Z in {path} has {stored.shape[0]} rows and the model {side.n} states: name the "
@@ -39,6 +47,11 @@ def verify(system: Model, path: Path) -> dict[str, Any]:
         "tol": tol,
         "rank": Z.shape[1],
     }
+
+
+def _weights(path: Path) -> list[Any]:
+    stored = read_hdf5(path)
+    return [np.asarray(stored[name].whole()) if name in stored else None for name in "QR"]
 
 
 def _open_result(path: Path) -> tuple[dict[str, Any], StoredMatrix]:

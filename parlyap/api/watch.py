@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parlyap.equations.iteration import Iteration
 from parlyap.io.checkpoint import Checkpoint
 from parlyap.parallel.agree import together
 from parlyap.parallel.clock import phase
@@ -20,6 +21,12 @@ class Watcher:
         self._monitor, self._checkpoint, self._interval = monitor, checkpoint, interval
         self._due = 0.0
 
+    def save(self, iteration: Iteration, durable: bool = False) -> None:
+        """Collective."""
+        if self._checkpoint:
+            with phase("checkpoint"):
+                self._checkpoint.save(iteration.steps, durable)
+
     def __call__(self, run: Run) -> bool:
         """Collective. Whether the monitor asks, on any rank, for the run to stop."""
         layout, stop = run.system.layout, False
@@ -29,7 +36,6 @@ class Watcher:
                 stop = answer is True or answer is np.True_
             stop = not layout.all(not stop)
         if self._checkpoint and (stop or layout.comm.bcast(time.monotonic() >= self._due)):
-            with phase("checkpoint"):
-                self._checkpoint.save(run.iterations[0].steps, durable=stop)
+            self.save(run.iterations[0], durable=stop)
             self._due = time.monotonic() + self._interval
         return stop

@@ -5,6 +5,7 @@ import math
 from parlyap.reduction import Miss, Shortfall
 from parlyap.reduction.irka import MAX_ITERATIONS
 from parlyap.solving.run import DEFAULT_MAX_STEPS
+from parlyap.solving.stability import eigenvalue_text
 from parlyap.solving.stop import Stop
 
 _SCATTER = 5  # residuals at the rounding floor differ by up to this factor from run to run
@@ -22,6 +23,7 @@ _CAUSES = {
         "damps the high ones"
     ),
     Stop.INTERRUPTED: "the run was stopped",
+    Stop.UNSTABLE_LOOP: "the feedback does not stabilise the system",
     Stop.ROUNDING: "rounding errors allow no smaller residual",
     Stop.INACCURATE: "the method is less accurate on this model than its own residual says",
 }
@@ -62,7 +64,9 @@ def about_solve(stop: Stop, residual: float, steps: int, tol: float, method: str
     if stop is Stop.STEP_LIMIT:
         advice = ["raise it with --max-steps"]
     elif stop is Stop.STAGNATION:
-        advice = ["try other --shifts or another --method"]
+        advice = [
+            "try other --shifts" if method == "radi" else "try other --shifts or another --method"
+        ]
     elif stop in (Stop.ROUNDING, Stop.INACCURATE):
         if (reachable := _rounded_up(_SCATTER * residual)) < 1:
             advice = [f"use --tol {reachable:g}"]
@@ -75,6 +79,13 @@ def about_solve(stop: Stop, residual: float, steps: int, tol: float, method: str
     return (
         f"the residual is {residual:.2e} after {steps} steps, above the tolerance {tol:g}: "
         + "; ".join([_CAUSES[stop], *advice])
+    )
+
+
+def about_closed_loop(pole: complex | None) -> str:
+    return (
+        "the residual is small, but the closed loop keeps a pole near "
+        f"{eigenvalue_text(pole or 0j)}: the weights hardly see that mode, so give it more in Q"
     )
 
 

@@ -76,14 +76,13 @@ def parser() -> argparse.ArgumentParser:
     add("--gramian", choices=("controllability", "observability"), default="controllability")
     add("--no-compress", dest="compress", action="store_false", help="deliver the basis as it is")
     add("--obliqueness", action="store_true", help="also compute the angle of ADI's projection")
-    add("--checkpoint", metavar="FILE", help="save the run there, and resume from it if it exists")
-    add("--checkpoint-interval", type=float, default=5.0, metavar="SECONDS", help="default 5")
+    _add_checkpoint(solve)
     _add_job_options(solve)
 
     reduce = command("reduce", "compute a reduced model", "ROM.{h5,mat}")
     _add_model(reduce)
     add = reduce.add_argument
-    add("--method", choices=("bt", "pork", "irka", "sobt"), default="bt", help="default bt")
+    add("--method", choices=("bt", "pork", "irka", "sobt", "lqg"), default="bt", help="default bt")
     add("--order", type=int, metavar="R", help="number of states")
     add(
         "--tol",
@@ -92,7 +91,20 @@ def parser() -> argparse.ArgumentParser:
         "sobt: measured error",
     )
     add("--shifts", default="auto", help=_SHIFTS)
+    add("--keep-unstable", action="store_true", help="keep unstable and marginal modes exactly")
     _add_job_options(reduce)
+
+    riccati = command("riccati", "compute the optimal feedback of an LQ problem", "OUT.h5")
+    _add_model(riccati)
+    add = riccati.add_argument
+    add("--tol", type=float, default=1e-10, help="bound on the relative residual (default 1e-10)")
+    add("-Q", metavar="FILE|NUMBERS", help="the weight on the outputs (default 1)")
+    add("-R", metavar="FILE|NUMBERS", help="the weight on the inputs (default 1)")
+    add("--dual", action="store_true", help="solve the filter's equation")
+    add("--max-steps", type=int, metavar="K", help="a conjugate pair of shifts counts as two")
+    add("--shifts", default="auto", help="auto, projection or a list S1,S2,... with Re S > 0")
+    _add_checkpoint(riccati)
+    _add_job_options(riccati)
 
     analyze = command("analyze", "H2 norm, Hankel singular values and frequency response")
     _add_model(analyze)
@@ -153,6 +165,12 @@ def _add_model(sub: argparse.ArgumentParser) -> None:
     add("--sensors", metavar="7", help="the same for C (default: where the forces are)")
     add("--dof-map", metavar="FILE", help="which node and degree of freedom each row is")
     add("--dt", type=float, metavar="T", help="the sample time of a model in discrete time")
+
+
+def _add_checkpoint(sub: argparse.ArgumentParser) -> None:
+    add = sub.add_argument
+    add("--checkpoint", metavar="FILE", help="save the run there, and resume from it if it exists")
+    add("--checkpoint-interval", type=float, default=5.0, metavar="SECONDS", help="default 5")
 
 
 def _add_job_options(sub: argparse.ArgumentParser) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from parlyap import analysis
 from parlyap.api.arguments import Model
 from parlyap.api.reduce import reduce
+from parlyap.api.riccati import riccati
 from parlyap.api.solve import solve
 from parlyap.api.verify import verify
 from parlyap.cli.console import Console
@@ -18,7 +19,7 @@ from parlyap.cli.info import described, info_command
 from parlyap.cli.plot import plot_command
 from parlyap.errors import ConvergenceError, InputError
 from parlyap.io.atomic import check_writable
-from parlyap.io.load import load
+from parlyap.io.load import load, read_weight
 from parlyap.io.model_file import write_model
 from parlyap.io.stored import check_output_name
 from parlyap.models import generate
@@ -30,6 +31,19 @@ _PARTS = (*"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "dt
 
 
 def solve_command(options: Namespace, console: Console) -> bool:
+    return _factor_command(solve, "method gramian compress obliqueness", options, console)
+
+
+def riccati_command(options: Namespace, console: Console) -> bool:
+    options.Q, options.R = (
+        on_root(MPI.COMM_WORLD, read_weight, k, getattr(options, k)) for k in "QR"
+    )
+    return _factor_command(riccati, "Q R dual", options, console)
+
+
+def _factor_command(
+    job: Callable[..., Any], own: str, options: Namespace, console: Console
+) -> bool:
     if options.checkpoint:
         options.signals.listen()  # again, since PETSc installs handlers as it starts
     stopped = False
@@ -40,12 +54,9 @@ def solve_command(options: Namespace, console: Console) -> bool:
         stopped = options.signals.received
         return stopped
 
-    names = (
-        "tol method shifts max_steps inputs gramian compress obliqueness groups max_memory "
-        "checkpoint checkpoint_interval"
-    )
+    names = f"{own} tol shifts max_steps inputs groups max_memory checkpoint checkpoint_interval"
     with _model(options) as system:
-        result, failure = _attempt(solve, system, options, names, monitor)
+        result, failure = _attempt(job, system, options, names, monitor)
         stopped = bool(failure) and not system.layout.all(not stopped)
         if stopped:
             console.line(f"stopped by a signal; the same command resumes from {options.checkpoint}")
@@ -63,7 +74,7 @@ def reduce_command(options: Namespace, console: Console) -> None:
     def monitor(steps: int, residual: float) -> None:
         console.progress(steps, residual, 1e-10)
 
-    names = "method order tol shifts inputs groups max_memory"
+    names = "method order tol shifts keep_unstable inputs groups max_memory"
     with _model(options) as system:
         model, failure = _attempt(reduce, system, options, names, monitor)
         model.save(options.output)
@@ -163,6 +174,7 @@ def _frequencies(text: str) -> Any:
 COMMANDS: dict[str, Callable[[Namespace, Console], bool | None]] = {
     "solve": solve_command,
     "reduce": reduce_command,
+    "riccati": riccati_command,
     "analyze": analyze_command,
     "verify": verify_command,
     "generate": generate_command,

@@ -38,18 +38,21 @@ def draw_model(
     """Hankel singular values, or else the shifts, and the Bode magnitudes."""
     order = attributes["order"]
     figure, (left, right) = _two_panels(f"Reduced model: {attributes['method']}, order {order}")
-    if "hsv" in arrays:
+    if len(arrays.get("hsv", ())):
+        order -= attributes.get("kept_modes", 0)
         hsv = arrays["hsv"][arrays["hsv"] > 1e-14 * arrays["hsv"][0]]
         index = np.arange(1, len(hsv) + 1)
         left.semilogy(index[:order], hsv[:order], ".", label="kept")
         left.semilogy(index[order:], hsv[order:], ".", color="gray", label="truncated")
-        left.set(title="Hankel singular values", xlabel="index")
+        is_lqg = attributes["method"] == "lqg"
+        left.set(title="LQG characteristic values" if is_lqg else "Hankel singular values")
+        left.set(xlabel="index")
         left.legend()
     elif "K" in arrays:
         omega = np.sqrt(arrays["K"].diagonal())
         left.loglog(omega, arrays["damping"].diagonal() / (2 * omega), "o")
         left.set(title="Modes", xlabel="frequency (rad/s)", ylabel="damping ratio")
-    else:
+    elif "shifts" in arrays:
         _draw_shifts(left, arrays["shifts"])
 
     def gain(G: Array, *style: str, **options: Any) -> None:

@@ -6,6 +6,7 @@ nilpotent N, whose inverse is a polynomial in s.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg as sla
@@ -42,7 +43,8 @@ class Deflation:
         states = np.linalg.norm(self.H @ B / self.units, axis=0)
         outputs = np.linalg.norm(C @ self.H @ self.E * self.units.T, axis=1)
         rest = abs(self.feedthrough(B, C)) + np.outer(outputs, states) / self.rate
-        X, Y = self.R @ B, C @ self.W
+        X: Array = self.R @ B
+        Y = C @ self.W
         for _ in range(1, self.index):
             X = self.rate * self.N @ X
             if abs(Y @ X).max() > _ROUNDING * rest.max():
@@ -53,7 +55,8 @@ class Deflation:
 def deflation(A: Array, E: Array) -> Deflation | None:
     """For a regular pencil. None if the ranks that decide it are not clear."""
     left, right = _equilibration(A, E)
-    unscaled_E, A, E = E, left * A * right, left * E * right
+    unscaled_E = E
+    A, E = (np.asarray(left * M * right) for M in (A, E))
     (W, index), (L, _) = _infinite_subspace(A, E), _infinite_subspace(A.T, E.T)
     if W.shape != L.shape or not index:
         return None
@@ -79,15 +82,15 @@ def _radius(M: Array) -> float:
 def _equilibration(A: Array, E: Array) -> tuple[Array, Array]:
     """A column and a row of factors. Where E is zero, they make A's entries of like size."""
     left, right = np.ones((len(A), 1)), np.ones((1, len(A)))
-    rows, columns = E.any(axis=1, keepdims=True), E.any(axis=0, keepdims=True)
 
-    def even_out(M: Array, rows: Array, columns: Array, size: float) -> None:
+    def even_out(M: Array, rows: Any, columns: Any, size: float) -> None:
         for _ in range(_SWEEPS):
-            scaled = abs(left * M * right) / size
-            for factors, chosen, axis in ((left, rows, 1), (right, columns, 0)):
+            scaled: Array = abs(left * M * right) / size
+            for axis, factors, chosen in zip((1, 0), (left, right), [rows, columns], strict=True):
                 sizes = scaled.max(axis=axis, keepdims=True)
-                factors /= np.sqrt(np.where(chosen & (sizes > 0), sizes, 1))
+                factors[...] = factors / np.sqrt(np.where(chosen & (sizes > 0), sizes, 1))
 
+    rows, columns = (np.count_nonzero(E, axis=k, keepdims=True) > 0 for k in (1, 0))
     even_out(E, rows, columns, 1.0)
     even_out(A, ~rows, ~columns, float(abs(left * A * right * rows * columns).max()) or 1.0)
     return left, right

@@ -31,7 +31,7 @@ def pork_input(S: Array, L: Array, CV: Array) -> PorkModel:
     S, L, CV = (np.atleast_2d(np.asarray(M, dtype=float)) for M in (S, L, CV))
     if not len(S) == S.shape[1] == L.shape[1] == CV.shape[1]:
         raise InputError(f"the shapes {S.shape}, {L.shape} and {CV.shape} do not fit one basis")
-    R = _cholesky_factor(S, L)
+    R = cholesky_factor(S, L)
     B_q = -sla.cho_solve((R, False), L.T)
     return PorkModel(S + B_q @ L, B_q, CV, R)
 
@@ -42,8 +42,11 @@ def pork_output(S: Array, L: Array, WtB: Array) -> PorkModel:
     return PorkModel(dual.A.T, dual.C.T, dual.B.T, dual.R)
 
 
-def _cholesky_factor(S: Array, L: Array) -> Array:
-    """Hammarling's method, which never forms Q and so halves the digits lost."""
+def cholesky_factor(S: Array, L: Array) -> Array:
+    """R with Rᵀ R = Q for ``Sᵀ Q + Q S = Lᵀ L``.
+
+    This is Hammarling's method, which never forms Q and so halves the digits lost.
+    """
     T, U = sla.rsf2csf(*sla.schur(S))
     if (T.diagonal().real <= 0).any():
         raise InputError("the eigenvalues of S are the shifts, and need positive real parts")

@@ -1,11 +1,16 @@
-"""‖R‖₂ / ‖B Bᵀ‖₂ for ``R = A P Eᵀ + E P Aᵀ + B Bᵀ``, from the factor and the matrices alone."""
+"""‖R‖₂ / ‖B Bᵀ‖₂ for ``R = A P Eᵀ + E P Aᵀ + B Bᵀ``, from the factor and the matrices alone.
+
+In a Riccati equation R also has the term −K Kᵀ, with the gain K = E P F.
+"""
 
 import numpy as np
 
 from parlyap.dense import EPS, Array
 from parlyap.parallel.columns import Columns, combine
 from parlyap.parallel.krylov import Operator
+from parlyap.parallel.matrix import SparseMatrix
 from parlyap.parallel.orthogonal import new_directions
+from parlyap.shifted.updated import UpdatedMatrix
 from parlyap.systems.state_space import StateSpace
 
 _BLOCK = 3  # random vectors; all of them are most unlikely to miss the largest eigenvalue
@@ -18,19 +23,23 @@ _NOISE = 30  # times ε ‖A‖ ‖E‖ ‖Z‖²: up to here an estimate may be
 def exact_residual(system: StateSpace, Z: Array) -> float:
     """Collective. By TSQR of [A Z, E Z, B], at a cost of 8 n r²."""
     r = Z.shape[1]
-    R = system.layout.r_factor(np.concatenate([(system.A @ Z).T, (system.E @ Z).T, system.B.T]).T)
+    AZ, EZ = system.A @ Z, system.E @ Z
+    R = system.layout.r_factor(np.concatenate([AZ.T, EZ.T, system.B.T]).T)
     cross = R[:, :r] @ R[:, r : 2 * r].T
     small = cross + cross.T + R[:, 2 * r :] @ R[:, 2 * r :].T
+    if system.quadratic is not None:
+        K = R[:, r : 2 * r] @ system.layout.inner(Z, system.quadratic)
+        small -= K @ K.T
     return system.layout.redundantly(_norm, small) / (system.input_norm or 1)
 
 
 def residual_operator(system: StateSpace, gramian: Operator) -> Operator:
     """X ↦ R X, where ``gramian`` multiplies by P."""
-    A, E, B = system.A, system.E, system.B
+    A, E, rest = system.A, system.E, _low_rank_terms(system, gramian)
 
     def times(X: Array) -> Array:
         PEX, PAX = np.hsplit(gramian(np.concatenate([(E.T @ X).T, (A.T @ X).T]).T), 2)
-        return A @ PEX + E @ PAX + combine(B, system.layout.inner(B, X))
+        return A @ PEX + E @ PAX + rest(X)
 
     return times
 
@@ -63,6 +72,13 @@ def checked_residual(system: StateSpace, Z: Columns, tol: float) -> float:
     return exact_residual(system, Z.local()) if _CLOSE * tol < estimate <= tol else estimate
 
 
+def closed_loop(system: StateSpace, Z: Columns) -> SparseMatrix:
+    """Collective. What takes the place of A when P changes a little."""
+    if (F := system.quadratic) is None:
+        return system.A
+    return UpdatedMatrix(system.A, system.E @ (Z @ Z.inner(F)), F)
+
+
 def normwise_floor(system: StateSpace, Z: Columns) -> float:
     """Collective. The residual that errors of relative size ε in the norm of Z may cause."""
     return EPS * (1 + system.operator_norm * Z.squared_norm() / (system.input_norm or 1))
@@ -71,17 +87,28 @@ def normwise_floor(system: StateSpace, Z: Columns) -> float:
 def rowwise_floor(system: StateSpace, Z: Columns) -> float:
     """Collective. The same for errors of relative size ε in each row of Z, which may be less."""
     rows, norm = Z.row_norms(), system.layout.norm
-    terms = norm(system.A.magnitudes_times(rows)) * norm(system.E.magnitudes_times(rows))
+    terms = norm(closed_loop(system, Z).magnitudes_times(rows)) * norm(
+        system.E.magnitudes_times(rows)
+    )
     return EPS * (1 + 2 * terms / (system.input_norm or 1))
+
+
+def _low_rank_terms(system: StateSpace, gramian: Operator) -> Operator:
+    B, inner = system.B, system.layout.inner
+    if system.quadratic is None:
+        return lambda X: combine(B, inner(B, X))
+    K = system.E @ gramian(system.quadratic)
+    return lambda X: combine(B, inner(B, X)) - combine(K, inner(K, X))
 
 
 def _accurate_operator(system: StateSpace, Z: Columns) -> Operator:
     """Forms A Z and E Z first, so that they do not magnify the rounding errors of P X."""
-    B, AZ, EZ = system.B, Columns(Z.layout), Columns(Z.layout)
+    rest = _low_rank_terms(system, lambda X: Z @ Z.inner(X))
+    AZ, EZ = Columns(Z.layout), Columns(Z.layout)
     for page in Z.pages():
         AZ.append(system.A @ page)
         EZ.append(system.E @ page)
-    return lambda X: AZ @ EZ.inner(X) + EZ @ AZ.inner(X) + combine(B, system.layout.inner(B, X))
+    return lambda X: AZ @ EZ.inner(X) + EZ @ AZ.inner(X) + rest(X)
 
 
 def _norm(upper: Array) -> float:

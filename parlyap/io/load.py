@@ -238,3 +238,16 @@ def _is_flow(found: dict[str, Any]) -> bool:
     in_memory = not any(isinstance(value, StoredMatrix) for value in found.values())
     fits = bool(A and G and A == M and G[:1] == A[:1] and G[1:] < A[1:] and len(G) == 2)
     return fits and in_memory and "E" not in found and sp.issparse(found["G"])
+
+
+def read_weight(name: str, given: str | None) -> Any:
+    """Q or R, from a file or from numbers that are its diagonal."""
+    if given is None:
+        return None
+    try:
+        return np.array(given.split(","), dtype=float)
+    except ValueError:
+        path, selector = split_selector(given)
+    variables = read_variables(path, Notices())
+    matrix = single_matrix(path, variables, name, selector or (name if name in variables else ""))
+    return matrix.whole() if isinstance(matrix, StoredMatrix) else getattr(matrix, "matrix", matrix)

@@ -181,5 +181,6 @@ def _stacked_r(top: Array, bottom: Array) -> Array:
     k = min(stacked.shape)
     if not k:
         return stacked[:0]
+    geqrt = sla.get_lapack_funcs("geqrt", (stacked,))
     # the recursive geqrt is several times as fast as geqrf on tall blocks
-    return np.triu(sla.lapack.dgeqrt(min(k, 48), stacked)[0][:k])
+    return np.triu(geqrt(min(k, 48), stacked)[0][:k])

@@ -54,8 +54,11 @@ class Reduction:
     """What it adds to the system's D."""
     second_order: SecondOrderForm | None = None
     """The same model in that form. V then holds displacements only."""
+    controller: "Reduction | None" = None
+    """From y − D u to u."""
     shortfall: Shortfall | None = None
     stable: bool = True
+    kept_modes: int | None = None
     factorizations: int = 0
     shifts: Array | None = None
     hsv: Array | None = None

@@ -19,7 +19,7 @@ from parlyap.reduction.projection import graded, project, rounding_error, with_s
 from parlyap.shifted.solver import ShiftedSolver
 
 _LEAST_BOUND = 1e-10  # of the largest Hankel value; below it, estimates of rounding are too rough
-_HSV_GOAL = 3e-9  # of the largest, when the values themselves are wanted
+_HSV_GOAL = 5e-8  # of the largest, which makes the values themselves good to 1e-9 of it
 _HSV_NOTICEABLE = 1e-8  # of the largest; larger errors get a notice
 _NOTICEABLE = 1e-3  # of the bound; for less rounding the model stays in balanced coordinates
 _TIGHTENINGS = (1, 1e-2, 1e-4)  # of the goal, as long as the model fails its check

@@ -17,8 +17,7 @@ ABOVE_NOISE = 10
 
 _LEAST_VISIBLE = 1e-13  # of the largest Hankel value; below it the product is rounding
 _TYPICAL_ROUNDING = 0.1  # of the worst case
-TWO_SIDED_SHARE = 1 / 30
-"""Of the goal. The bound counts this remainder three times, so it then grows by a tenth."""
+_USABLE_SHARE = 1 / 30  # of the goal; the bound counts the remainder thrice, and grows by a tenth
 _USABLE = 1e-6  # of the largest Hankel value; a run that stalls below it still gives a bound
 
 
@@ -69,5 +68,5 @@ class GramianPair(ABC):
         return max(int(np.count_nonzero(hankel.values > level)), int(hankel.largest > hankel.noise))
 
     def _is_usable(self, goal: float) -> bool:
-        usable = max(_USABLE * self.hankel.largest, TWO_SIDED_SHARE * goal)
+        usable = max(_USABLE * self.hankel.largest, _USABLE_SHARE * goal)
         return self.remainder.two_sided < usable

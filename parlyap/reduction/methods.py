@@ -22,6 +22,7 @@ from parlyap.reduction.balanced import (
 from parlyap.reduction.condensed import CondensedGramians
 from parlyap.reduction.gramian_pair import GramianPair
 from parlyap.reduction.irka import TOLERANCE, Interpolation, irka, mirror_images
+from parlyap.reduction.lqg import lqg_truncation
 from parlyap.reduction.measurement import measured_error
 from parlyap.reduction.projection import with_stability
 from parlyap.reduction.pseudo_optimal import (
@@ -36,9 +37,11 @@ from parlyap.reduction.pseudo_optimal import (
 )
 from parlyap.reduction.requested_shifts import ShiftRequest
 from parlyap.reduction.second_order import second_order_truncation
+from parlyap.reduction.split import with_unstable_part
 from parlyap.reduction.statics import Statics, statics
 from parlyap.reduction.surrogate import Surrogate
 from parlyap.shifted.solver import Limits, ShiftedSolver
+from parlyap.shifts.spectrum import Spectrum
 from parlyap.solving.gramian import Settings
 from parlyap.solving.preparation import prepared
 from parlyap.solving.run import Run
@@ -56,6 +59,7 @@ class Request:
     tol: float | None
     shifts: ShiftRequest
     watch: Callable[[Run], bool] | None = None
+    keep_unstable: bool = False
 
     @property
     def settings(self) -> Settings:
@@ -68,16 +72,33 @@ def probed(
 ) -> Iterator[tuple[ShiftedSolver, Statics]]:
     """Collective. A solver for both Gramians, and the statics. The count starts after them."""
     with prepared(system, limits, Settings(tol).target, system.m + system.p) as (solver, spectrum):
-        found = statics(system, solver, spectrum)
-        solver.keep_only([])
-        solver.factorizations = 0
-        yield solver, found
+        yield solver, _uncounted_statics(system, solver, spectrum)
 
 
-def reduced(system: StateSpace, method: str, request: Request, limits: Limits) -> Reduction:
+def _uncounted_statics(system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> Statics:
+    found = statics(system, solver, spectrum)
+    solver.keep_only([])
+    solver.factorizations = 0
+    return found
+
+
+def reduced(system: StateSpace, name: str, request: Request, limits: Limits) -> Reduction:
     """Collective. The work is done in balanced units, and the bases are scaled back."""
-    with system.balanced() as (scaled, scales), probed(scaled, limits) as (solver, at_zero):
-        model = METHODS[method].build(scaled, solver, at_zero, request)
+    method, width = METHODS[name], system.m + system.p
+    stable = method.needs_stability and not request.keep_unstable
+
+    def build(part: StateSpace, solver: ShiftedSolver, order: int | None) -> Reduction:
+        at_zero = _uncounted_statics(part, solver, spectrum)
+        return method.build(part, solver, at_zero, replace(request, order=order))
+
+    with (
+        system.balanced() as (scaled, scales),
+        prepared(scaled, limits, Settings().target, width, stable=stable) as (solver, spectrum),
+    ):
+        if request.keep_unstable and method.needs_stability:
+            model = with_unstable_part(scaled, solver, spectrum, request.order, build)
+        else:
+            model = build(scaled, solver, request.order)
     if model.second_order:
         return model
     V = None if model.V is None else scales.right * model.V
@@ -139,11 +160,21 @@ def _sobt(
 ) -> Reduction:
     if not system.condensable:
         raise InputError(
-            "sobt needs a second-order model with symmetric M, damping and K, and chooses its own "
-            "shifts: use --method bt"
+            "sobt needs a second-order model with symmetric M, damping and K. It takes neither "
+            "--shifts nor --keep-unstable: use --method bt"
         )
     gramians = CondensedGramians(system, solver, at_zero, request.settings)
     return second_order_truncation(gramians, solver, request.order, request.tol)
+
+
+def _lqg(
+    system: StateSpace, solver: ShiftedSolver, at_zero: Statics, request: Request
+) -> Reduction:
+    if request.shifts.strategy not in ("auto", "projection", "given"):
+        raise InputError("lqg takes the shifts auto, projection, or a list")
+    shifts = request.shifts.resolve(system, solver, at_zero.spectrum, Settings().target)
+    settings = replace(request.settings, shifts=shifts)
+    return lqg_truncation(system, solver, at_zero, settings, request.order, request.tol)
 
 
 def _irka(
@@ -214,6 +245,7 @@ def _measured(
 class Method(NamedTuple):
     build: Callable[[StateSpace, ShiftedSolver, Statics, Request], Reduction]
     keep: Keep
+    needs_stability: bool = True
 
 
 METHODS = {
@@ -221,4 +253,5 @@ METHODS = {
     "pork": Method(_pork, Keep.H2_NORM),
     "irka": Method(_irka, Keep.H2_NORM),
     "sobt": Method(_sobt, Keep.HANKEL_VALUES),
+    "lqg": Method(_lqg, Keep.GRAMIANS, needs_stability=False),
 }

@@ -14,7 +14,7 @@ from parlyap.shifted.accurate import defect
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts.spectrum import Spectrum, smallest_by_inverse_iteration
-from parlyap.solving.eigenvalue import is_singular
+from parlyap.solving.eigenvalue import is_singular, regular_point
 from parlyap.solving.stability import Stability
 from parlyap.systems.state_space import StateSpace
 
@@ -42,13 +42,14 @@ def statics(system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> St
     near_zero = _MAYBE_SINGULAR * spectrum.high
     with phase("check"):
         try:
-            found = _at(0.0, system, solver, spectrum)
-            if found.spectrum.low > near_zero or not is_singular(system, solver):
+            found = _at(system.regular_point, system, solver, spectrum)
+            if found.point or found.spectrum.low > near_zero or not is_singular(system, solver):
                 return found
         except SingularShift:
             pass
         try:
-            return _at(near_zero, system, solver, spectrum)
+            point = regular_point(system, solver, spectrum.high) if system.structure else near_zero
+            return _at(point, system, solver, spectrum)
         except SingularShift as failure:
             raise Stability(system, solver, spectrum.high).refusal_at(failure.shift) from None
 

@@ -16,6 +16,14 @@ def by_shift(sweep: Sequence[complex], X: Array) -> list[Array]:
     return [next(parts) + 1j * next(parts) if shift.imag else next(parts) for shift in sweep]
 
 
+def side_by_side(sweep: Sequence[complex], solutions: Sequence[Array]) -> Array:
+    """The reverse of ``by_shift``."""
+    parts = []
+    for shift, X in zip(sweep, solutions, strict=True):
+        parts += [X.real.T, X.imag.T] if shift.imag else [X.real.T]
+    return np.concatenate(parts).T
+
+
 def solved(solver: ShiftedSolver, shift: complex, B: Array, transposed: bool) -> Array:
     """Collective. (A − σE)⁻¹ B, where B may be complex."""
     if not np.iscomplexobj(B):

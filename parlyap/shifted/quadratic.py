@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.parallel.matrix import SparseMatrix
-from parlyap.shifted.accurate import by_shift
+from parlyap.shifted.accurate import by_shift, side_by_side
 from parlyap.shifted.form import ShiftedForm
 
 
@@ -62,8 +62,7 @@ class QuadraticForm(ShiftedForm):
         for shift, y in zip(sweep, by_shift(sweep, Y), strict=True):
             s = shift if shift.imag else shift.real
             if transposed:
-                X = interleaved(B[1::2] + D.T @ y + s * (M.T @ y), y)
+                blocks.append(interleaved(B[1::2] + D.T @ y + s * (M.T @ y), y))
             else:
-                X = interleaved(y, B[0::2] + s * y)
-            blocks += [X.real.T, X.imag.T] if shift.imag else [X.T]
-        return np.concatenate(blocks).T
+                blocks.append(interleaved(y, B[0::2] + s * y))
+        return side_by_side(sweep, blocks)

@@ -41,9 +41,9 @@ def schedule(
             f"{spectrum.high:.2g}, about {cycle.steps} steps, revised as the run goes; "
             f"{solver.describe()}"
         )
-        aimed = adaptive(progress, solver, spectrum)
         if in_stages:
-            return chain(ladder(progress, solver, spectrum), aimed)
+            return automatic(progress, solver, spectrum)
+        aimed = adaptive(progress, solver, spectrum)
         # Otherwise one pass of the cycle opens the run, unless it was resumed.
         return aimed if progress.shifts else chain([cycle.shifts], aimed)
     if isinstance(shifts, str):  # projection
@@ -52,6 +52,11 @@ def schedule(
     count = counted(len(with_conjugates(shifts)), "shift")
     logger.info(f"plan: {count} in a cycle; {solver.describe()}")
     return cyclic(shifts, len(progress.shifts))
+
+
+def automatic(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Schedule:
+    """Collective. Real shifts down the spectrum, then any for what is left."""
+    return chain(ladder(progress, solver, spectrum), adaptive(progress, solver, spectrum))
 
 
 def planned_cycle(

@@ -10,7 +10,7 @@ import scipy.linalg as sla
 
 from parlyap.dense import EPS, Array
 from parlyap.dense.svd import svd
-from parlyap.equations.residual import normwise_floor
+from parlyap.equations.residual import closed_loop, normwise_floor
 from parlyap.parallel.columns import Columns
 from parlyap.systems.state_space import StateSpace
 
@@ -63,7 +63,8 @@ class Compression:
         """
         system = self._system
         probes = system.layout.random(_PROBES, seed=6)
-        a, e = (self._V.T @ self._Z.inner(M.T @ probes) for M in (system.A, system.E))
+        A = closed_loop(system, self._Z)
+        a, e = (self._V.T @ self._Z.inner(M.T @ probes) for M in (A, system.E))
         return system.layout.redundantly(_tail_norms, a, e) / (system.input_norm or 1)
 
 

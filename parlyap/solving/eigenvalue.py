@@ -19,6 +19,7 @@ _ROUNDS, _ITERATIONS = 7, 3  # factorisations, and inverse iterations on each
 _CONVERGED = 500 * EPS  # of the residual, relative to its terms; pivot growth allows no less
 _OFFSET, _OFFSET_GROWTH = 1e-11, 1e2  # keeps a shift off the eigenvalue, relative to its size
 _CLEARLY = 3  # times the first-order error; an eigenvalue so far to the left needs no more digits
+_SAFELY_REGULAR, _POINT_GROWTH = 1e-4, 30  # a solve then keeps four digits at least
 _NEARLY_REAL = 1e-12
 
 
@@ -31,15 +32,30 @@ class Eigenvalue:
 
 def is_singular(system: StateSpace, solver: ShiftedSolver) -> bool:
     """Collective. Whether rounding the entries of A could change A⁻¹ by as much as it is."""
-    A, layout = system.A, system.layout
-    b, c = (layout.random(2, seed=7) * M.row_sizes()[:, None] for M in (A, A.T))
+    return not _sensitivity(system, solver, 0.0) < 1
+
+
+def regular_point(system: StateSpace, solver: ShiftedSolver, radius: float) -> float:
+    """Collective. About the smallest real shift at which A − σE is safely regular."""
+    point = EPS * radius
+    while not _sensitivity(system, solver, point) < _SAFELY_REGULAR and point < radius:
+        solver.keep_only([])
+        point *= _POINT_GROWTH
+    return point
+
+
+def _sensitivity(system: StateSpace, solver: ShiftedSolver, point: float) -> float:
+    """The relative change of (A − point E)⁻¹ that rounding the entries of A could cause."""
+    A, E, layout = system.A, system.E, system.layout
+    sizes = (M.row_sizes() + (point and point * N.row_sizes()) for M, N in ((A, E), (A.T, E.T)))
+    b, c = (layout.random(2, seed=7) * size[:, None] for size in sizes)
     try:
-        x, y = solver.solve([0j], [(b, A.transposed), (c, not A.transposed)])
+        x, y = solver.solve([complex(point)], [(b, A.transposed), (c, not A.transposed)])
     except SingularShift:
-        return True
+        return np.inf
     with np.errstate(all="ignore"):
         change = _ROUNDINGS * EPS * layout.inner(abs(y), A.magnitudes_times(abs(x)))
-        return not change.max() < abs(layout.inner(c, x)).max()
+        return float(change.max() / abs(layout.inner(c, x)).max())
 
 
 def eigenvalue_near(system: StateSpace, solver: ShiftedSolver, guess: complex) -> Eigenvalue:
@@ -81,7 +97,7 @@ def eigenvalue_near(system: StateSpace, solver: ShiftedSolver, guess: complex) -
 
 def _normalized(system: StateSpace, x: Array) -> Array:
     """Of length 1, and as nearly real as a factor can make it."""
-    x = x / system.layout.max(abs(x))
+    x = x / (system.layout.max(abs(x)) or 1)
     return x * np.exp(-0.5j * np.angle(system.layout.inner(x, x).item()))
 
 

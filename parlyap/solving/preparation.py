@@ -26,11 +26,13 @@ def prepared(
     width: int | None = None,
     distinct_shifts: int | None = None,
     known: Spectrum | None = None,
+    stable: bool = True,
 ) -> Iterator[tuple[ShiftedSolver, Spectrum]]:
     """Collective. The solver's factorisations end with the block.
 
     ``width`` is the number of right-hand sides in a step, if that is not the number of inputs.
-    A job that chooses no shifts may give any spectrum as ``known``, and need not be stable.
+    A job that chooses no shifts may give any spectrum as ``known``. One that does not need a
+    ``stable`` system takes a free structure too.
     """
     limits, entries = limits or Limits(), system.A.nnz + system.E.nnz
     work = Workload(system.layout, entries, system.m + system.p, width or system.m, distinct_shifts)
@@ -48,7 +50,7 @@ def prepared(
             else:
                 spectrum = known or estimated_spectrum(system, solver)
             solver.arrange(forecast)
-            if system.structure and not known:
+            if system.structure and stable and not known:
                 spectrum = supported_spectrum(system, solver, spectrum)
             yield solver, spectrum
         finally:

@@ -25,6 +25,9 @@ def refine(
 
     A solve x with the defect d adds about 4 Re σ ‖d‖ ‖E x‖ to ADI's true residual.
     """
+    if system.quadratic is not None:
+        # Only the columns for B⊥ are on its scale. The others are refined as much, relatively.
+        target *= max(1, (system.layout.norm(B) / (system.layout.norm(B[:, : system.m]) or 1)) ** 2)
     A, E, norm = system.A, system.E, system.layout.norm
     allowed = _NOTICEABLE * max(target, _LOWEST_TARGET) * system.input_norm
     ends = B.shape[1] * np.cumsum([width(shift) for shift in sweep[:-1]], dtype=int)

@@ -65,7 +65,7 @@ class Run:
         watch: Callable[["Run"], bool] | None = None,
     ) -> None:
         self.system = iterations[0].system
-        self.iterations = iterations
+        self.iterations, self.spectrum = iterations, spectrum
         self.target = target
         self.stop: Stop | None = None
         """Why the run cannot go on, if so."""

@@ -3,6 +3,8 @@
 Ritz values only raise the suspicion: those of a stable, non-normal pencil stray across the axis.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from parlyap.dense.modes import Modes
@@ -12,10 +14,20 @@ from parlyap.shifted.solver import ShiftedSolver
 from parlyap.solving.eigenvalue import Eigenvalue, eigenvalue_near, is_singular
 from parlyap.systems.state_space import StateSpace
 
+KEEP_UNSTABLE = "To reduce it as it is, use parlyap reduce --keep-unstable."
+
 _SUSPECT_DAMPING_RATIO = 1e-6
 _BLURRED = 1e-11  # of the largest eigenvalue; a Ritz value below it may stand for zero
 _LOCATED = 1e-3  # an eigenvalue that is less certain than this share of its size proves nothing
 _RADIUS_MARGIN = 1.15  # the estimate of the largest eigenvalue is up to this much too large
+
+
+class NotStable(InputError):
+    """Carries the eigenvalue, for those who can do something about it."""
+
+    value: complex = 0j
+    others: Sequence[complex] = ()
+    """Ritz values that are suspect too."""
 
 
 class Stability:
@@ -24,27 +36,35 @@ class Stability:
     def __init__(self, system: StateSpace, solver: ShiftedSolver, radius: float) -> None:
         self._system, self._solver = system, solver
         self._radius, self._near_zero = radius, _BLURRED * radius
-        self._regular = False
-        """Whether A is known not to be singular."""
+        self._regular = system.regular_point > 0
+        """Whether A is known not to be singular, apart from what has been deflated."""
 
     @property
     def _is_definite(self) -> bool:
         return self._solver.definite and self._system.A.is_symmetric()
 
-    def check(self, modes: Modes, count: int) -> None:
-        """Follow up so many of the Ritz values that do not look stable, the heaviest first."""
+    def suspects(self, modes: Modes) -> list[complex]:
+        """The Ritz values that do not look stable, the heaviest first."""
         values = modes.values[np.argsort(-modes.weights, kind="stable")]
         suspect = values.real > -_SUSPECT_DAMPING_RATIO * abs(values) - self._near_zero
-        for guess in values[suspect & (values.imag >= 0)][:count]:
-            self.check_near(complex(guess))
+        return [complex(value) for value in values[suspect & (values.imag >= 0)]]
+
+    def check(self, modes: Modes, count: int) -> None:
+        """Follow up so many suspects."""
+        for guess in self.suspects(modes)[:count]:
+            self.check_near(guess)
 
     def check_near(self, guess: complex) -> None:
         """Find an eigenvalue near the guess, and raise the refusal if it is not stable."""
+        if self._system.quadratic is not None:
+            return  # a Riccati equation's A may be unstable
         held = list(self._solver.held)
         with phase("spectrum"):
             self._check_zero(guess)
             # A Cholesky factorisation of −A has then shown that all eigenvalues are negative.
-            if not (self._regular and self._is_definite and abs(guess) <= self._near_zero):
+            if self._system.deflated or not (
+                self._regular and self._is_definite and abs(guess) <= self._near_zero
+            ):
                 found = eigenvalue_near(self._system, self._solver, guess)
                 self._check_zero(found.value)
                 self._judge(found)
@@ -53,9 +73,13 @@ class Stability:
     def refusal_at(self, shift: complex) -> InputError:
         """For a shift in the closed right half plane at which A − σE cannot be factorised."""
         self.check_near(shift)
+        if self._system.quadratic is not None:
+            return InputError(
+                f"the shift {eigenvalue_text(shift)} is an eigenvalue of (A, E): choose others"
+            )
         return InputError(
             f"the stability of the system cannot be told: A − σE is singular to working precision "
-            f"at σ = {_text(shift)}. Check the model for parts that are tied to nothing."
+            f"at σ = {eigenvalue_text(shift)}. Check the model for parts that are tied to nothing."
         )
 
     def _check_zero(self, value: complex) -> None:
@@ -71,7 +95,7 @@ class Stability:
             raise self._marginal(complex(0, found.value.imag))
 
     def _unstable(self, value: complex) -> InputError:
-        system, cure = self._system, "Stabilise the model, or split off that part"
+        system, cure = self._system, "Stabilise the model, for instance with parlyap riccati"
         if not system.dt and system.layout.all(system.A.diagonal * system.E.diagonal > 0):
             cure = (
                 "A looks like a stiffness matrix with the wrong sign: for E x' + K x = B u, A is −K"
@@ -89,7 +113,7 @@ class Stability:
         return self._refusal(verdict, value, cure)
 
     def _refusal(self, verdict: str, value: complex, cure: str) -> InputError:
-        system, region = self._system, "have a negative real part"
+        system, found, region = self._system, value, "have a negative real part"
         if system.dt:
             value, region = (1 + value) / (1 - value), "lie inside the unit circle"
         elif max(abs(value), self._radius / _RADIUS_MARGIN) < 1 and not system.structure:
@@ -97,11 +121,13 @@ class Stability:
                 ". Its eigenvalues seem to lie inside the unit circle: if it is discrete in time, "
                 "give its sample time with --dt"
             )
-        return InputError(
-            f"the system is {verdict}: (A, E) has an eigenvalue near {_text(value)}, and the "
-            f"Gramian exists only if all {region}. {cure}."
+        refusal = NotStable(
+            f"the system is {verdict}: (A, E) has an eigenvalue near {eigenvalue_text(value)}, "
+            f"and the Gramian exists only if all {region}. {cure}. {KEEP_UNSTABLE}"
         )
+        refusal.value = found
+        return refusal
 
 
-def _text(value: complex) -> str:
+def eigenvalue_text(value: complex) -> str:
     return f"{value.real:.4g} ± {abs(value.imag):.4g}j" if value.imag else f"{value.real:.4g}"

@@ -11,6 +11,8 @@ class Stop(Enum):
     INTERRUPTED = auto()
     RANK = auto()
     """A structure has more lightly damped modes than its condensed model can hold."""
+    UNSTABLE_LOOP = auto()
+    """A Riccati equation's residual is small, but its feedback does not stabilise."""
     ROUNDING = auto()
     """The residual is as small as an estimate of its rounding errors."""
     INACCURATE = auto()

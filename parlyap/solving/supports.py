@@ -14,6 +14,7 @@ from parlyap.shifted.quadratic import Structure
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts.spectrum import Spectrum, smallest_by_inverse_iteration
 from parlyap.solving.eigenvalue import is_singular
+from parlyap.solving.stability import KEEP_UNSTABLE
 from parlyap.systems.entries import identity_rows
 from parlyap.systems.state_space import StateSpace
 
@@ -49,12 +50,13 @@ def supported_spectrum(system: StateSpace, solver: ShiftedSolver, rough: Spectru
             raise InputError(
                 f"the structure is free, with {counted(rigid, 'rigid mode')}, so a force moves it "
                 "without end and it has no Gramian. Fix its supports before you export it, or hold "
-                "it with soft springs: K + εM."
+                f"it with soft springs: K + εM. {KEEP_UNSTABLE}"
             )
         if singular:
             raise InputError(
                 "the structure is only marginally stable, since K is singular to working "
-                "precision. Fix its supports before you export it, or hold it with soft springs."
+                "precision. Fix its supports before you export it, or hold it with soft springs. "
+                f"{KEEP_UNSTABLE}"
             )
         if indefinite:
             raise InputError(

@@ -21,6 +21,7 @@ from parlyap.systems.entries import (
     shape_text,
     sparse_rows,
 )
+from parlyap.systems.neighbours import matrices_of
 from parlyap.systems.state_space import StateSpace
 
 _LEAST_NUMBERS_PER_STATE = 16  # a diagonal A and E, and a few vectors
@@ -34,13 +35,16 @@ class System(StateSpace):
     NumPy array or SciPy sparse matrix that every rank holds whole. All are copied. Rows are
     distributed like A's if that is a Mat. ``comm`` defaults to the Mats' communicator, or to all.
 
+    ``System(model)`` takes a ``StateSpace`` of python-control or SciPy, an ``LTIModel`` of pyMOR,
+    or a ``ReducedModel``.
+
     Collective. Raises ``InputError`` on every rank if the matrices do not form such a system.
     """
 
     def __init__(
         self,
         A: Any,
-        B: Any,
+        B: Any = None,
         C: Any = None,
         D: Any = None,
         E: Any = None,
@@ -48,6 +52,9 @@ class System(StateSpace):
         *,
         dt: float | None = None,
     ) -> None:
+        if B is None and (model := matrices_of(A)):
+            A, B, C, D, E = (model[name] for name in "ABCDE")
+            dt = model["dt"] if dt is None else dt
         self.comm = comm = communicator(comm, A, E, B, C)
         PETSc.garbage_cleanup(comm)  # of systems that were dropped without destroy()
         self.notices = notices = Notices()

@@ -60,6 +60,12 @@ class StateSpace:
     """If E is singular. B and C have then been projected."""
     dt: float | None = None
     """The sample time of a model in discrete time, and of its Cayley transform."""
+    quadratic: Array | None = None
+    """F, if the equation has the term −E P F Fᵀ P Eᵀ and is Riccati's."""
+    deflated: tuple[Array, Array] | None = None
+    """V and W with Wᵀ E V = I, if B and C have been projected off these invariant subspaces."""
+    regular_point = 0.0
+    """Stands in for s = 0 if one of those has its eigenvalue there."""
     lacks_cayley_factor = False
     """Whether the model's G − D is this system's times (1 − s) / √2."""
 
@@ -95,6 +101,7 @@ class StateSpace:
         """(Aᵀ, Cᵀ, Bᵀ, Dᵀ, Eᵀ), on the same storage. Its Gramian is the observability Gramian."""
         Ct = self.outputs("the observability Gramian")
         dual = self.view(A=self.A.T, E=self.E.T, B=Ct, Ct=self.B, D=self.D.T, m=self.p, p=self.m)
+        dual.deflated = self.deflated and (self.deflated[1], self.deflated[0])
         if "scales" in vars(self):
             dual.scales = Scales(self.scales.right, self.scales.left)
         return dual
@@ -129,7 +136,8 @@ class StateSpace:
     def fingerprint(self) -> str:
         """Collective. A hash of A, E and B that does not depend on the number of ranks."""
         total = int(self.A.transposed)
-        for salt, rows in enumerate((self.A.local(), self.E.local(), self.B)):
+        further = () if self.quadratic is None else (self.quadratic,)
+        for salt, rows in enumerate((self.A.local(), self.E.local(), self.B, *further)):
             entries = sp.coo_matrix(rows)
             keys = self.layout.hashes(1, seed=salt)[entries.row, 0] + entries.col.astype(np.uint64)
             local = int(mixed(mixed(keys) ^ entries.data.view(np.uint64)).sum())
@@ -165,6 +173,14 @@ class StateSpace:
         else:
             with rough_inverse(self.E) as inverse:
                 yield inverse
+
+    def proper(self, B: Array) -> Array:
+        """Collective. Any right-hand side, projected as the system's own B has been."""
+        if self.constraints:
+            B = self.E @ self.constraints.inverse(B, self.E.transposed)
+        if self.deflated:
+            B = B - self.E @ (self.deflated[0] @ self.layout.inner(self.deflated[1], B))
+        return B
 
     def to_gain(self, s: Array | complex) -> Array:
         """The factor from the size of an error at s to that of the model's error."""

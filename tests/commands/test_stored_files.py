@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 import truth
 from shell import ROOT, parlyap, summary
@@ -11,11 +12,10 @@ from shell import ROOT, parlyap, summary
 pytestmark = pytest.mark.quick
 
 
-@pytest.fixture(
-    autouse=True, params=sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda p: p.name
-)
-def _copies(request, _in_a_fresh_folder):
-    shutil.copytree(request.param, Path.cwd(), dirs_exist_ok=True)
+@pytest.fixture(autouse=True)
+def _copies(_in_a_fresh_folder):
+    for version in (ROOT / "tests/fixtures").iterdir():
+        shutil.copytree(version, Path.cwd(), dirs_exist_ok=True)
 
 
 def test_the_model():
@@ -47,3 +47,47 @@ def test_the_checkpoint(method):
     with h5py.File("z.h5") as file:
         assert file["shifts"][:4].tolist() == [2, 5 + 4j, 5 - 4j, 30]
         assert truth.residual(truth.read_h5("model.h5"), file["Z"][()]) <= 1e-10
+
+
+def gains(model):
+    return np.array(summary("analyze", model, "--frequencies 0,0.5,2")["gain"])
+
+
+@pytest.mark.parametrize("name", ["sobt.h5", "sobt.mat", "sampled-rom.h5", "sampled-rom.mat"])
+def test_reduced_models_of_version_2(name):
+    full, facts = "structure.h5" if "sobt" in name else "sampled.h5", summary("info", name)
+    assert facts["format_version"] == 2 and facts.get("dt") == (None if "sobt" in name else 0.1)
+    assert (
+        abs(gains(name) - gains(full)).max() <= 1.01 * facts["error_measured"] < gains(full).max()
+    )
+    parlyap("plot", name, "-o figure.png --model", full)
+
+
+@pytest.mark.parametrize(
+    ("model", "result"),
+    [("structure.h5", "structural.h5"), ("sampled.h5", "stein.h5"), ("model.h5", "riccati.h5")],
+)
+def test_results_of_version_2(model, result):
+    assert summary("verify", model, result)["residual"] <= 1e-10
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "solve structure.h5 --checkpoint structural.ckpt",
+        "riccati model.h5 -R 2 --checkpoint radi.ckpt",
+    ],
+)
+def test_checkpoints_of_version_2(command):
+    assert "at step 4" in parlyap(command, "-o z.h5").stderr
+    parlyap("verify", command.split()[1], "z.h5")
+
+
+def test_the_controller():
+    with h5py.File("lqg.h5") as file:
+        A, B, C = (file[f"controller_{name}"][()] for name in "ABC")
+    model = truth.read_h5("model.h5")
+    plant = np.linalg.solve(model.E.toarray(), np.hstack([model.A.toarray(), model.B @ C]))
+    loop = np.vstack([plant, np.hstack([B @ model.C, A + B @ model.D @ C])])
+    assert np.linalg.eigvals(loop).real.max() < 0
+    parlyap("plot lqg.h5 -o figure.png --model model.h5")

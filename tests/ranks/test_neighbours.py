@@ -95,3 +95,31 @@ def test_pymor_gets_the_gramian_of_a_discrete_model():
     Z, BB = discrete.gramian("c_lr").to_numpy(), MODEL.B @ MODEL.B.T
     AZ, EZ = A @ Z, MODEL.E @ Z
     assert truth.distance(EZ @ EZ.T - AZ @ AZ.T, BB) <= 1e-10
+
+
+@pytest.mark.parametrize("trans", [False, True])
+def test_pymor_gets_the_riccati_solution_it_asks_for(trans):
+    pymor_models(MODEL)
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+
+    from parlyap.pymor import RiccatiSolver
+
+    R = np.diag(np.arange(1.0, 1 + (MODEL.B.shape[1] if trans else len(MODEL.C))))
+    equation = RiccatiEquation.from_matrices(MODEL.A, MODEL.E, MODEL.B, MODEL.C, R, trans=trans)
+    Z = equation.solve_lr(RiccatiSolver()).to_numpy()
+    side = MODEL.dual() if trans else MODEL
+    AZ, EZ = side.A @ Z, side.E @ Z
+    K = EZ @ (side.C @ Z).T
+    linear = AZ @ EZ.T + EZ @ AZ.T
+    assert truth.distance(K @ np.linalg.solve(R, K.T) - linear, side.B @ side.B.T) <= 1e-10
+
+
+@pytest.mark.parametrize("dt", [None, 0.5])
+@pytest.mark.parametrize("library", ["parlyap", "scipy", "control", "pymor"])
+def test_a_system_from_another_librarys_model(library, dt):
+    model = MODEL._replace(A=MODEL.A / 200)
+    rom = parlyap.reduce(parlyap.System(*model, dt=dt), order=5)
+    system = parlyap.System(rom if library == "parlyap" else getattr(rom, f"to_{library}")())
+    assert system.dt == dt
+    response = parlyap.analysis.frequency_response(system, [2.0])
+    np.testing.assert_allclose(response, rom.frequency_response([2.0]), rtol=1e-10)

@@ -1,0 +1,136 @@
+"""``parlyap.riccati``."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parlyap.api.arguments import Model, check_count, check_positive, check_system
+from parlyap.api.result import Result
+from parlyap.api.running import Job, Supervision
+from parlyap.api.watch import Monitor
+from parlyap.api.words import about_closed_loop, about_solve
+from parlyap.dense import Array
+from parlyap.dense.weights import weight_roots
+from parlyap.equations.radi import PROBES, Radi
+from parlyap.errors import ConvergenceError, InputError
+from parlyap.notices import collecting_notices, notify
+from parlyap.parallel.clock import timing
+from parlyap.reduction.requested_shifts import ShiftRequest
+from parlyap.shifted.solver import Limits
+from parlyap.solving.gramian import Settings
+from parlyap.solving.preparation import prepared
+from parlyap.solving.riccati import closed_loop_spectrum, stabilizing_feedback, with_weights
+from parlyap.solving.stop import Stop
+from parlyap.systems.kinds import posed
+from parlyap.systems.problem import Keep
+from parlyap.systems.state_space import StateSpace
+
+
+def riccati(
+    system: Model,
+    tol: float = 1e-10,
+    *,
+    Q: Any = None,
+    R: Any = None,
+    dual: bool = False,
+    shifts: str | Iterable[complex] = "auto",
+    max_steps: int | None = None,
+    inputs: Iterable[int] | None = None,
+    groups: int | str = "auto",
+    max_memory: str | float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 5.0,
+    monitor: Monitor | None = None,
+) -> Result:
+    """Solve ``Aᵀ X E + Eᵀ X A − Eᵀ X B R⁻¹ Bᵀ X E + Cᵀ Q C = 0`` for the stabilising ``X ≈ Z Zᵀ``.
+
+    ``result.K`` is R⁻¹ Bᵀ X E, so that u = −K x. The system may be unstable. ``dual`` solves the
+    filter's equation, in which A, E and B, C are replaced by Aᵀ, Eᵀ and Cᵀ, Bᵀ.
+
+    Q and R are symmetric matrices, vectors for their diagonals, or numbers; the default is 1. R is
+    positive definite, and Q semidefinite. ``tol`` bounds the residual's norm over ‖Cᵀ Q C‖₂. The
+    other arguments are those of ``solve``.
+
+    Collective. Raises ``ConvergenceError``, which carries the result so far, if ``tol`` is not met,
+    and ``InputError`` if no feedback stabilises the system.
+    """
+    check_system(system)
+    check_positive("tol", tol)
+    check_count("max_steps", max_steps)
+    check_continuous(system, "the Riccati equation")
+    supervision = Supervision(system, monitor, checkpoint, checkpoint_interval)
+    inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
+
+    with collecting_notices(system.notices) as notices, timing() as clock, ExitStack() as stack:
+        request = ShiftRequest.parse(shifts)
+        if request.strategy not in ("auto", "projection", "given"):
+            raise InputError("the Riccati equation takes the shifts auto, projection, or a list")
+        problem = stack.enter_context(posed(system, Keep.GRAMIANS))
+        weights = {"Q": _dense(Q), "R": _dense(R)}
+        side, R_inverse_root = riccati_side(problem.system, dual, inputs, **weights)
+        if problem.system.D.any():
+            notify("D is not zero, and does not enter the equation: the cost is that of y − D u")
+        settings = Settings(tol, max_steps=max_steps)
+        width = side.m + side.p + PROBES
+        solver, spectrum = stack.enter_context(
+            prepared(side, Limits(groups, max_memory), settings.target, width, stable=False)
+        )
+        job = Job(system, problem, solver, closed_loop_spectrum(side, spectrum), request, clock)
+        radi = Radi(side, solver.definite)
+        watch = supervision.watcher(radi, riccati_side(problem.plain, dual, inputs, **weights)[0])
+        found = stabilizing_feedback(
+            radi, solver, job.spectrum, lambda: job.run(radi, settings, watch)
+        )
+        solution = found.solution
+        if found.stable is None and not solution.stop:
+            notify("no unstable pole of the closed loop was found, but the search had to give up")
+        asked = {"tol": tol, "equation": "riccati", "dual": bool(dual), "inputs": inputs}
+        result = job.result(
+            radi,
+            solution,
+            {**asked, "max_steps": max_steps},
+            notices=list(notices),
+            K=problem.block(found.K @ R_inverse_root.T).gather().T,
+            closed_loop_stable=found.stable,
+            _weights=weights,
+        )
+    if solution.stop is Stop.UNSTABLE_LOOP:
+        raise ConvergenceError(about_closed_loop(found.unstable_pole), result)
+    if solution.stop:
+        message = about_solve(solution.stop, solution.residual, result.steps, tol, radi.name)
+        raise ConvergenceError(message, result)
+    return result
+
+
+def check_continuous(system: Model, job: str) -> None:
+    if system.dt:
+        raise InputError(
+            f"the model is discrete in time, and parlyap solves {job} only in continuous time: "
+            "use the continuous model, or reduce this one with bt and design for that"
+        )
+
+
+def riccati_side(
+    system: StateSpace, dual: bool, inputs: Any, Q: Array | None, R: Array | None
+) -> tuple[StateSpace, Array]:
+    """Collective. The system whose quadratic equation is the one asked for, and a root of R⁻¹."""
+    system.outputs("the Riccati equation")
+    side = system.with_inputs(inputs) if dual else system.with_inputs(inputs).dual()
+    names = ("input", "output") if dual else ("output", "input")
+    roots = side.layout.redundantly(weight_roots, Q, R, (side.m, side.p), names)
+    return with_weights(side, *roots), roots[1]
+
+
+def _dense(weight: Any) -> Array | None:
+    if weight is None:
+        return None
+    try:
+        return np.array(weight.toarray() if sp.issparse(weight) else weight).astype(
+            float, casting="same_kind"
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"Q and R must be real matrices or numbers, not {weight!r}") from None

@@ -1,0 +1,95 @@
+"""RADI, for the Riccati equation ``A X Eᵀ + E X Aᵀ − E X F Fᵀ X Eᵀ + B Bᵀ = 0`` with ``X ≈ Z Zᵀ``.
+
+As in Benner, Bujanović, Kürschner and Saak, Numer. Math. 138 (2018). The controller's equation is
+this one for the dual system. With the gain K = E X F and the residual B⊥ B⊥ᵀ, what X lacks solves
+the same equation for the closed loop A − K Fᵀ and B⊥.
+
+So a sweep is ADI on the closed loop, which gives V with ``(A − K Fᵀ) V − E V S = B⊥ L``, followed
+by PORK with one more term:
+
+    Sᵀ Y + Y S = Lᵀ L + Vᵀ F Fᵀ V,    Y = Rᵀ R,    Zᵢ = V R⁻¹
+    B⊥ ← B⊥ + E Zᵢ R⁻ᵀ Lᵀ             K ← K + E Zᵢ Zᵢᵀ F
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import Array, kron
+from parlyap.dense.modes import Modes
+from parlyap.dense.pork import cholesky_factor
+from parlyap.dense.step import Step
+from parlyap.dense.sylvester import recombination, sylvester_data, width
+from parlyap.equations.iteration import Iteration
+from parlyap.equations.radi_analysis import closed_loop_modes
+from parlyap.parallel.columns import Columns, combine
+from parlyap.shifted.updated import woodbury
+from parlyap.systems.state_space import StateSpace
+
+PROBES = 2
+"""Random vectors that take the same steps. An unstable mode keeps them from vanishing."""
+
+
+class Radi(Iteration):
+    """F is the system's ``quadratic``. ``definite`` is as for ADI."""
+
+    name, is_projection = "radi", False
+
+    def __init__(self, system: StateSpace, definite: bool = False) -> None:
+        super().__init__(system)
+        assert system.quadratic is not None
+        self.F = system.quadratic
+        self.B_perp, self.K = system.B.copy(order="F"), np.zeros_like(self.F, order="F")
+        self.probes = system.proper(system.layout.random(PROBES, seed=11))
+        self._definite = definite and system.A.is_symmetric()
+
+    def rhs(self, target: float) -> Array:
+        return np.concatenate([self.B_perp.T, self.probes.T, self.K.T]).T
+
+    def advance(self, sweep: list[complex], X: Array, target: float) -> None:
+        layout, E, m = self.system.layout, self.system.E, self.system.m
+        X = woodbury(layout, sweep, X, self.F)
+        is_probe = np.arange(X.shape[1]) % (m + PROBES) >= m
+        T, l = recombination(sweep), sylvester_data(sweep, [np.eye(1)] * len(sweep))[1]
+        self.probes = self.probes + E @ combine(X[:, is_probe], kron(T @ l.T, np.eye(PROBES)))
+        X, T = X.T[~is_probe].T, kron(T, np.eye(m))
+        S, L = sylvester_data(sweep, [np.eye(m)] * len(sweep))
+        R_inverse = layout.redundantly(_inverse_factor, S, L, layout.inner(self.F, X) @ T)
+        Z, L = combine(X, T @ R_inverse), L @ R_inverse
+        start = 0
+        for shift in sweep:
+            stop = start + width(shift) * m
+            self._take(shift, Z[:, start:stop], L[:, start:stop])
+            start = stop
+
+    def resume(self, steps: Iterable[Step]) -> None:
+        for step in steps:
+            self._take(step.shift, step.block, step.mix)
+
+    def factor(self) -> Columns:
+        return self.basis
+
+    def modes(self) -> Modes:
+        return closed_loop_modes(self.system, self.steps, self.B_perp, self.K, self._definite)
+
+    def _take(self, shift: complex, Z_i: Array, L_i: Array) -> None:
+        system, layout = self.system, self.system.layout
+        EZ = system.E @ Z_i
+        self.B_perp += combine(EZ, L_i.T)
+        self.K += combine(EZ, layout.inner(Z_i, self.F))
+        gram = layout.inner(self.B_perp, self.B_perp) / system.input_norm
+        self.residual = layout.redundantly(_norm, gram)
+        self.steps.append(Step(shift, self.basis.append(Z_i), L_i, self.residual))
+
+
+def _inverse_factor(S: Array, L: Array, FV: Array) -> Array:
+    """R⁻¹, without forming Y, whose condition is the square of the gain."""
+    if not np.isfinite(FV).all():
+        return np.full_like(S, np.nan)
+    R = cholesky_factor(S, np.vstack([L, FV]))
+    return sla.solve_triangular(R, np.eye(len(R)), check_finite=False)
+
+
+def _norm(gram: Array) -> float:
+    return float(np.linalg.eigvalsh(gram)[-1]) if np.isfinite(gram).all() else np.inf

@@ -1,0 +1,65 @@
+"""Keep the unstable and the marginal modes exactly, and reduce the rest."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.errors import InputError
+from parlyap.notices import counted, notify
+from parlyap.reduction import Reduction
+from parlyap.reduction.projection import project
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifts.spectrum import Spectrum
+from parlyap.solving.stability import NotStable
+from parlyap.solving.unstable import UnstablePart
+from parlyap.systems.state_space import StateSpace
+
+_NOTHING = 1e-12  # of B or C; if no more is left for the rest, that is rounding
+
+
+def with_unstable_part(
+    system: StateSpace,
+    solver: ShiftedSolver,
+    spectrum: Spectrum,
+    order: int | None,
+    reduce: Callable[[StateSpace, ShiftedSolver, int | None], Reduction],
+) -> Reduction:
+    """Collective. ``order`` counts the modes that are kept. The errors are those of the rest."""
+    part, norm = UnstablePart(system, solver, spectrum), system.layout.norm
+    part.search()
+    while True:
+        rest, rest_solver = part.rest
+        count = part.V.shape[1]
+        ports = ((rest.B, system.B), (rest.outputs("a reduction"), system.outputs("a reduction")))
+        is_empty = count and any(norm(left) <= _NOTHING * norm(whole) for left, whole in ports)
+        if order and order < count + (not is_empty):
+            raise InputError(
+                f"the system has {counted(count, 'unstable or marginal mode')}, which an order of "
+                f"{order} cannot hold beside the rest: raise the order"
+            )
+        try:
+            stable = None if is_empty else reduce(rest, rest_solver, order and order - count)
+            break
+        except NotStable as found:  # the search gave up before it came to this one
+            part.take(found)
+    if not count:
+        assert stable
+        return stable
+    notify(
+        f"the first {counted(count, 'state')} hold the unstable and marginal modes, kept exactly"
+    )
+    kept = project(system, part.V, part.W)
+    if stable is None:
+        return replace(kept, stable=False, kept_modes=count, error_bound=0.0, error_measured=0.0)
+    return replace(
+        stable,
+        A=sla.block_diag(kept.A, stable.A),
+        B=np.vstack([kept.B, stable.B]),
+        C=np.hstack([kept.C, stable.C]),
+        V=None if stable.V is None else np.hstack([part.V, stable.V]),
+        W=None if stable.W is None or kept.W is None else np.hstack([kept.W, stable.W]),
+        stable=False,
+        kept_modes=count,
+    )

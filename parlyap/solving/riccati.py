@@ -1,0 +1,139 @@
+"""From RADI to a feedback that is known to stabilise, or to the reason why none does."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from parlyap.dense import TINY, Array
+from parlyap.equations.radi import PROBES, Radi
+from parlyap.errors import InputError
+from parlyap.parallel.clock import phase
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifted.updated import UpdatedMatrix, UpdatedSolver
+from parlyap.shifts.spectrum import Spectrum
+from parlyap.solving.gramian import Gramian
+from parlyap.solving.run import EVERY_STEP, sweep_together
+from parlyap.solving.stability import NotStable, eigenvalue_text
+from parlyap.solving.stop import Stop
+from parlyap.solving.unstable import UnstablePart, probes_vanish
+from parlyap.systems.state_space import StateSpace
+
+_HIDDEN = 1e-10  # an input or output with a smaller share in a mode has only rounding errors in it
+_ATTEMPTS = 8  # each for an unstable mode that the residual shows too faintly
+_DETUNING, _AMPLIFICATIONS = 1e-3, 4  # each step so near the mode raises its share a thousandfold
+_NEAR_ZERO = 1e-4  # of the lower end of the spectrum: the shift for a mode at 0
+_ON_THE_AXIS = 1e-6  # of the unstable part's norm; a double eigenvalue is split by 1e-8 of it
+
+
+@dataclass(frozen=True)
+class Feedback:
+    solution: Gramian
+    K: Array
+    """This rank's rows of E X F."""
+    stable: bool | None
+    """Of the closed loop. None if the search for unstable poles found none, but gave up."""
+    unstable_pole: complex | None = None
+
+
+def with_weights(side: StateSpace, Q_root: Array, R_inverse_root: Array) -> StateSpace:
+    """The system whose ``quadratic`` equation has these weights on its inputs and outputs."""
+    F = side.outputs("the Riccati equation") @ R_inverse_root
+    return side.view(B=side.B @ Q_root, m=Q_root.shape[1], quadratic=F)
+
+
+def closed_loop_spectrum(system: StateSpace, spectrum: Spectrum) -> Spectrum:
+    """Collective. A high gain moves poles out to about ‖Fᵀ E⁻¹ B‖."""
+    assert system.quadratic is not None
+    with phase("spectrum"), system.inverse_of_E() as invert:
+        fastest = float(np.linalg.norm(system.layout.inner(system.quadratic, invert(system.B))))
+    return replace(spectrum, high=max(spectrum.high, system.layout.max(np.array([fastest]))))
+
+
+def stabilizing_feedback(
+    radi: Radi, solver: ShiftedSolver, spectrum: Spectrum, run: Callable[[], Gramian]
+) -> Feedback:
+    """Collective. ``run`` takes RADI to its tolerance. Raises ``InputError`` if no K stabilises."""
+    system, layout, pole = radi.system, radi.system.layout, None
+    for _ in range(_ATTEMPTS):
+        found = run()
+        K = system.E @ (found.Z @ found.Z.inner(radi.F))
+        if found.stop in (Stop.DIVERGENCE, Stop.STAGNATION) or not found.residual < 1:
+            if found.stop is not Stop.INTERRUPTED:
+                _refuse_hidden_modes(system, solver, spectrum)
+            return Feedback(found, K, None)
+        if found.stop not in (None, Stop.ROUNDING, Stop.INACCURATE):
+            return Feedback(found, K, None)
+        A = UpdatedMatrix(system.A, K, radi.F)
+        closed = system.view(A=A, quadratic=None)
+        closed.scales = system.scales
+        try:
+            with phase("closed loop"):
+                wrapped = cast(ShiftedSolver, UpdatedSolver(solver, A))
+                return Feedback(
+                    found, K, probes_vanish(closed, wrapped, spectrum, radi.probes) or None
+                )
+        except NotStable as unstable:
+            if pole is None:
+                _refuse_hidden_modes(system, solver, spectrum)
+            pole = unstable.value
+        real = (1 + _DETUNING) * pole.real + _DETUNING**2 * abs(pole) or _NEAR_ZERO * spectrum.low
+        for _ in range(_AMPLIFICATIONS if system.input_norm else 0):
+            sweep_together(solver, [radi], [complex(real, abs(pole.imag))], EVERY_STEP, 0)
+        radi.probes = system.proper(layout.random(PROBES, seed=11))
+    return Feedback(replace(found, stop=Stop.UNSTABLE_LOOP), K, False, pole)
+
+
+def _refuse_hidden_modes(system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> None:
+    """Hautus's test on the unstable part of the open loop."""
+    assert system.quadratic is not None
+    open_loop = system.view(quadratic=None)
+    open_loop.scales = system.scales
+    part = UnstablePart(open_loop, solver, spectrum)
+    part.search()
+    if not part.V.shape[1]:
+        return
+    layout, scales = system.layout, system.scales
+    A = layout.inner(part.W, system.A @ part.V)
+
+    def hidden(A: Array, basis: Array, ports: Array, units: Array) -> complex | None:
+        R = layout.r_factor(basis / units)
+        norms = layout.column_norms(ports * units) + TINY
+        return layout.redundantly(
+            _hidden_eigenvalue, A, R, layout.inner(ports, basis) / norms[:, None]
+        )
+
+    is_control = system.A.transposed
+    if (value := hidden(A, part.V, system.quadratic, scales.right)) is not None:
+        cause = "is not stabilisable: no input" if is_control else "is not detectable: no output"
+        verb, cure = ("reaches", "an actuator") if is_control else ("sees", "a sensor")
+        raise InputError(
+            f"there is no stabilising solution, since the system {cause} {verb} its "
+            f"{_kind(value)} mode at {eigenvalue_text(value)}. Add {cure} for that mode."
+        )
+    if (value := hidden(A.T, part.W, system.B, scales.left)) is not None:
+        cause, weight = (
+            ("C does not see", "output") if is_control else ("B does not reach", "input")
+        )
+        raise InputError(
+            f"{cause} the {_kind(value)} mode at {eigenvalue_text(value)}, so the system is not "
+            f"{'detectable' if is_control else 'stabilisable'} and the cheapest feedback leaves "
+            f"that mode as it is. Add an {weight} for it, and give that a weight in Q."
+        )
+
+
+def _hidden_eigenvalue(A: Array, R: Array, C: Array) -> complex | None:
+    """Of A, with an eigenvector that C does not see. The columns of V R⁻¹ are orthonormal."""
+    R_inverse = np.linalg.inv(R)
+    A, C, size = R @ A @ R_inverse, C @ R_inverse, np.linalg.norm(A) or 1
+    for value in np.linalg.eigvals(A) + 0j:
+        stacked = np.vstack([(A - value * np.eye(len(A))) / size, C])
+        if value.real > -_ON_THE_AXIS * size and np.linalg.svd(stacked)[1][-1] < _HIDDEN:
+            on_axis = abs(value.real) < _ON_THE_AXIS * size
+            return complex(0 if on_axis else value.real, value.imag)
+    return None
+
+
+def _kind(value: complex) -> str:
+    return "unstable" if value.real else "marginal"

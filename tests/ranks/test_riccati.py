@@ -1,0 +1,215 @@
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg as sla
+import scipy.sparse as sp
+import truth
+from constrained import index_1, index_2, proper_part
+from structures import chain
+from support import once, outer, refused
+
+import parlyap
+from parlyap.api.verify import verify
+
+
+def care(model, Q=None, R=None):
+    """X and K, by SciPy."""
+    A, E, (B, C) = truth.dense(model.A), truth.dense(model.mass), model[1:3]
+    Q, R = np.eye(len(C)) if Q is None else Q, np.eye(B.shape[1]) if R is None else R
+    inverse = np.linalg.inv(E)
+    X = inverse.T @ sla.solve_continuous_are(inverse @ A, inverse @ B, C.T @ Q @ C, R) @ inverse
+    return X, np.linalg.solve(R, B.T @ X @ E)
+
+
+def residual(model, Z):
+    AZ, EZ = model.A.T @ Z, model.mass.T @ Z
+    K = EZ @ (Z.T @ model.B)
+    R = AZ @ EZ.T + EZ @ AZ.T - K @ K.T + model.C.T @ model.C
+    return abs(np.linalg.eigvalsh(R)).max() / np.linalg.norm(model.C, 2) ** 2
+
+
+def rightmost(model, K):
+    loop = truth.dense(model.A) - model.B @ K
+    return np.linalg.eigvals(np.linalg.solve(truth.dense(model.mass), loop)).real.max()
+
+
+def unstable(model, by=2.5):
+    return model._replace(A=model.A + by * model.mass)
+
+
+@pytest.mark.many_ranks
+def test_small_cases_with_known_answers():
+    C = np.array([[3.0, 2.0]])
+    result = parlyap.riccati(parlyap.System([[4, 3], [-4.5, -3.5]], [1, -1], C))
+    np.testing.assert_allclose(outer(result), (1 + 2**0.5) * C.T @ C, rtol=1e-9)
+    K = parlyap.riccati(
+        parlyap.System([[0, 1, 0], [0, 0, 1], [-1, -1, -1]], [0, 0, 1], [1, 1, 0])
+    ).K
+    np.testing.assert_allclose(K, [[0.414213562, 1.324393283, 0.910179721]], atol=1e-9)
+    result = parlyap.riccati(parlyap.System([[0, 1], [19.62, -8 / 3]], [0, 80 / 3], np.eye(2)))
+    np.testing.assert_allclose(result.K, [[1.977252341, 0.976240645]], atol=1e-9)
+    assert result.closed_loop_stable
+    K = parlyap.riccati(parlyap.System([[0, 1], [0, 0]], [0, 1], np.eye(2))).K
+    np.testing.assert_allclose(K, [[1, 3**0.5]], rtol=1e-9)
+    with refused("not stabilisable"):
+        parlyap.riccati(parlyap.System(np.eye(4), np.ones((4, 2)), np.ones((2, 4))))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "shifts", ["auto", [2.0, 9, 40], [0.3 + 0.2j, 0.3 - 0.2j, 3 + 2j, 3 - 2j, 25 + 5j, 25 - 5j]]
+)
+@pytest.mark.parametrize("dual", [False, True])
+@pytest.mark.parametrize("growth", [0, 1.5])
+@pytest.mark.parametrize(("mass", "m"), [("absent", 1), ("symmetric", 2), ("nonsymmetric", 3)])
+def test_matches_scipy(mass, m, growth, dual, shifts, folder):
+    model = unstable(truth.random_model(40, m, 2, mass, symmetric=mass == "symmetric"), growth)
+    side = model.dual() if dual else model
+    rng = np.random.default_rng(1)
+    roots = (rng.standard_normal((k, k)) + 2 * np.eye(k) for k in (len(side.C), side.B.shape[1]))
+    Q, R = (root @ root.T for root in roots)
+    system = parlyap.System(*model)
+    result = parlyap.riccati(system, 1e-9, Q=Q, R=R, dual=dual, shifts=shifts)
+    X, K = care(side, Q, R)
+    assert truth.distance(outer(result), X) < 1e-7 and truth.distance(result.K, K) < 1e-7
+    assert result.closed_loop_stable and rightmost(side, result.K) < 0
+    result.save(folder / "x.h5")
+    assert verify(system, folder / "x.h5")["residual"] == pytest.approx(
+        result.residual, rel=0.2, abs=1e-11
+    )
+
+
+@pytest.mark.many_ranks
+@pytest.mark.parametrize("model", [index_1(), index_2(), index_2(pressure_outputs=True)])
+def test_models_with_constraints(model):
+    model = unstable(model, 2)
+    ordinary, V, _ = proper_part(model)
+    assert np.linalg.eigvals(ordinary.A).real.max() > 0
+    result = parlyap.riccati(parlyap.System(*model), 1e-9)
+    assert truth.distance(result.K @ V, care(ordinary)[1]) < 1e-7 and result.closed_loop_stable
+
+
+@pytest.mark.parametrize("free", [False, True])
+def test_a_structure(free):
+    model = chain(15)
+    K = model.K - free * sp.diags(model.K @ np.ones(15))
+    model = model._replace(K=K, D=0.01 * K)
+    result = parlyap.riccati(parlyap.SecondOrderSystem(**model.arguments()), 1e-8)
+    assert truth.distance(result.K, care(model.first_order())[1]) < 1e-6
+
+
+@pytest.mark.parametrize(("gain", "growth"), [(1, 0), (1e3, 0), (1e6, 0), (1, 1e-3)])
+def test_the_rail(models, gain, growth):
+    model = unstable(truth.read_mat(models / "rail/rail_1357.mat"), growth)
+    model = model._replace(B=gain * model.B)
+    result = parlyap.riccati(parlyap.System(*model))
+    assert once(residual, model, result.Z.gather()) <= 1e-10 and result.steps < 200
+    assert result.closed_loop_stable and once(rightmost, model, result.K) < 0
+
+
+def test_the_wake_is_stabilised(models):
+    folder = models / "singular/nse"
+    files = {name: folder / f"NSE_RE_300_lvl1_{name}.mtx" for name in "AB"}
+    system = parlyap.load(folder / "NSE_RE_100_lvl1", **files)
+    with refused("unstable"):
+        parlyap.solve(system)
+    result = parlyap.riccati(system)
+
+    def rightmost_of_flow():
+        A, B = (truth.dense(scipy.io.mmread(files[name])) for name in "AB")
+        M, G = (scipy.io.mmread(folder / f"NSE_RE_100_lvl1_{name}.mtx") for name in "MG")
+        loop = sp.bmat([[A - B @ result.K[:, : len(A)], G], [G.T, None]], "csc")
+        E = sp.block_diag([M, 0 * sp.identity(G.shape[1])], "csc")
+        lu = sla.lu_factor((loop - 5 * E).toarray())
+        cayley = sp.linalg.LinearOperator(E.shape, lambda x: sla.lu_solve(lu, E @ x), dtype=float)
+        return (5 + 1 / sp.linalg.eigs(cayley, 40, v0=np.ones(E.shape[0]))[0]).real.max()
+
+    assert result.closed_loop_stable and once(rightmost_of_flow) < 0
+
+
+def beside_stable(value, b, c, n=3000):
+    A = sp.diags(np.append(value, -np.geomspace(1, 1e3, n)))
+    return truth.Model(A, np.append(b, np.ones(n))[:, None], np.append(c, np.ones(n))[None])
+
+
+@pytest.mark.parametrize("n", [3, 3000])
+@pytest.mark.parametrize(
+    ("value", "b", "c", "message"),
+    [
+        (2, 0, 1, "not stabilisable.*unstable mode at 2"),
+        (2, 0, 0, "not stabilisable"),
+        (0, 0, 1, "not stabilisable.*marginal mode at 0"),
+        (2, 1, 0, "C does not see the unstable mode at 2"),
+        (0, 1, 0, "C does not see the marginal mode"),
+    ],
+)
+def test_the_cause_is_named(value, b, c, message, n):
+    with refused(message):
+        parlyap.riccati(parlyap.System(*beside_stable(value, b, c, n)))
+
+
+def test_a_mode_that_c_hardly_sees_is_stabilised_all_the_same():
+    model = beside_stable(1e-3, 1, 1e-7, n=300)
+    result = parlyap.riccati(parlyap.System(*model), 1e-8)
+    assert result.closed_loop_stable and rightmost(model, result.K) == pytest.approx(
+        -1e-3, rel=1e-3
+    )
+
+
+def test_a_checkpoint_resumes(folder):
+    model = unstable(truth.random_model(60), 1.5)
+    system, path = parlyap.System(*model), folder / "run.ckpt"
+    with refused("step limit", parlyap.ConvergenceError) as caught:
+        parlyap.riccati(system, max_steps=8, checkpoint=path)
+    with refused("another model"):
+        parlyap.riccati(system, R=2, checkpoint=path)
+    result = parlyap.riccati(system, 1e-9, checkpoint=path)
+    assert np.array_equal(result.shifts[:7], caught.value.result.shifts[:7])
+    assert truth.distance(result.K, care(model)[1]) < 1e-7 and result.closed_loop_stable
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"Q": np.eye(3)}, "Q must be a finite 2×2.*each output"),
+        ({"Q": [1, -1]}, "semidefinite"),
+        ({"R": [1, 0]}, "positive definite"),
+        ({"R": [[1, 1], [0, 1]]}, "not symmetric"),
+        ({"R": "one"}, "real matrices"),
+    ],
+)
+def test_bad_weights(options, message):
+    with refused(message):
+        parlyap.riccati(parlyap.System(*truth.random_model(10)), **options)
+
+
+def test_discrete_time_is_refused_by_name():
+    system = parlyap.System(*truth.random_model(10), dt=1)
+    for job in (parlyap.riccati, lambda system: parlyap.reduce(system, "lqg", 2)):
+        with refused("discrete in time"):
+            job(system)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("growth", [0, 1.5])
+def test_lqg_balancing_and_its_controller(growth, folder):
+    model = unstable(truth.random_model(60), growth)
+    X, Y = care(model)[0], care(model.dual())[0]
+    values = np.sort(abs(np.linalg.eigvals(Y @ model.E.T @ X @ model.E)) ** 0.5)[::-1]
+    rom = parlyap.reduce(parlyap.System(*model), "lqg", 12)
+    np.testing.assert_allclose(rom.hsv[:12], values[:12], rtol=0, atol=1e-7 * values[0])
+    assert truth.distance(care(truth.model_of(rom))[0], np.diag(values[:12])) < 1e-6
+    assert rom.stable == (not growth) and np.array_equal(rom.D, model.D)
+    A, B, C = rom.controller.A, rom.controller.B, rom.controller.C
+    loop = np.block([[model.A.toarray(), model.B @ C], [B @ model.C, A + B @ model.D @ C]])
+    assert sla.eigvals(loop, sla.block_diag(model.E.toarray(), np.eye(12))).real.max() < 0
+    points = 1j * np.append(0, np.geomspace(1e-2, 1e3, 200))
+    error = truth.largest_error(model, truth.model_of(rom), points)
+    assert rom.error_measured == pytest.approx(error, rel=0.1)
+    rom.save(folder / "rom.mat")
+    assert np.array_equal(scipy.io.loadmat(folder / "rom.mat")["controller_A"], A)
+
+
+def test_a_controller_that_is_too_small_gets_a_notice():
+    rom = parlyap.reduce(parlyap.System(*unstable(truth.random_model(60), 1.5)), "lqg", 1)
+    assert "does not stabilise" in " ".join(rom.notices)
