@@ -31,10 +31,14 @@ _H2_TOLERANCE = 1e-12  # of the residual, and about that of the norm
 
 
 def h2_norm(
-    system: Model, *, groups: int | str = "auto", max_memory: str | float | None = None
+    system: Model,
+    *,
+    solver: str = "auto",
+    groups: int | str = "auto",
+    max_memory: str | float | None = None,
 ) -> float:
     """The H2 norm. In continuous time D is left out, since it would make the norm infinite."""
-    limits = Limits(groups, max_memory)
+    limits = Limits(groups, max_memory, solver)
     with _gramians(system, "the H2 norm", Keep.H2_NORM, _H2_TOLERANCE, limits) as gramians:
         norm, D = gramians.h2_norm()[0], gramians.system.D + gramians.feedthrough
         if system.dt:
@@ -45,10 +49,14 @@ def h2_norm(
 
 
 def hankel_singular_values(
-    system: Model, *, groups: int | str = "auto", max_memory: str | float | None = None
+    system: Model,
+    *,
+    solver: str = "auto",
+    groups: int | str = "auto",
+    max_memory: str | float | None = None,
 ) -> Array:
     """From the largest down, as far as they stand out from the error of the Gramians."""
-    job, limits = "the Hankel singular values", Limits(groups, max_memory)
+    job, limits = "the Hankel singular values", Limits(groups, max_memory, solver)
     with _gramians(system, job, Keep.HANKEL_VALUES, Settings.tol, limits) as gramians:
         return _if_converged(balanced.hankel_singular_values(gramians), gramians)
 
@@ -57,6 +65,7 @@ def frequency_response(
     system: Model,
     frequencies: Any,
     *,
+    solver: str = "auto",
     groups: int | str = "auto",
     max_memory: str | float | None = None,
 ) -> Array:
@@ -65,12 +74,12 @@ def frequency_response(
     In discrete time, exp(jω dt) takes the place of jω.
     """
     check_system(system)
-    frequencies, limits = checked_frequencies(frequencies), Limits(groups, max_memory)
+    frequencies, limits = checked_frequencies(frequencies), Limits(groups, max_memory, solver)
     with posed(system, Keep.PENCIL) as problem:
         problem.system.outputs("the frequency response")
         count, any_spectrum = len(frequencies), Spectrum(1, 10)
-        with prepared(problem.system, limits, 0.5, None, count, any_spectrum) as (solver, _):
-            return full_response(problem.system, solver, points_of(frequencies, system.dt))
+        with prepared(problem.system, limits, 0.5, None, count, any_spectrum) as (shifted, _):
+            return full_response(problem.system, shifted, points_of(frequencies, system.dt))
 
 
 @contextmanager

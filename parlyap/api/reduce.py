@@ -44,6 +44,7 @@ def reduce(
     shifts: str | Iterable[complex] = "auto",
     keep_unstable: bool = False,
     inputs: Iterable[int] | None = None,
+    solver: str = "auto",
     groups: int | str = "auto",
     max_memory: str | float | None = None,
     monitor: Monitor | None = None,
@@ -75,7 +76,7 @@ def reduce(
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
     solved_inputs = result._request["inputs"] if result else None
     gramian = result._request.get("gramian", "") if result else ""
-    is_dual, limits = gramian == "observability", Limits(groups, max_memory)
+    is_dual, limits = gramian == "observability", Limits(groups, max_memory, solver)
 
     with collecting_notices(model.notices) as notices, ExitStack() as stack:
         request = Request(

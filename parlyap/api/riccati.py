@@ -40,6 +40,7 @@ def riccati(
     shifts: str | Iterable[complex] = "auto",
     max_steps: int | None = None,
     inputs: Iterable[int] | None = None,
+    solver: str = "auto",
     groups: int | str = "auto",
     max_memory: str | float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -76,14 +77,14 @@ def riccati(
             notify("D is not zero, and does not enter the equation: the cost is that of y − D u")
         settings = Settings(tol, max_steps=max_steps)
         width = side.m + side.p + PROBES
-        solver, spectrum = stack.enter_context(
-            prepared(side, Limits(groups, max_memory), settings.target, width, stable=False)
+        shifted, spectrum = stack.enter_context(
+            prepared(side, Limits(groups, max_memory, solver), settings.target, width, stable=False)
         )
-        job = Job(system, problem, solver, closed_loop_spectrum(side, spectrum), request, clock)
-        radi = Radi(side, solver.definite)
+        job = Job(system, problem, shifted, closed_loop_spectrum(side, spectrum), request, clock)
+        radi = Radi(side, shifted.definite)
         watch = supervision.watcher(radi, riccati_side(problem.plain, dual, inputs, **weights)[0])
         found = stabilizing_feedback(
-            radi, solver, job.spectrum, lambda: job.run(radi, settings, watch)
+            radi, shifted, job.spectrum, lambda: job.run(radi, settings, watch)
         )
         solution = found.solution
         if found.stable is None and not solution.stop:

@@ -70,6 +70,10 @@ class Job:
             shifts=self.request.resolve(iteration.system, solver, spectrum, settings.target),
             max_steps=min(filter(None, (settings.max_steps, iteration.max_steps)), default=None),
             watch=watch,
+            # RADI may have to go on after its check.
+            before_release=(lambda: watch.save(iteration))
+            if iteration.system.quadratic is None
+            else None,
         )
         found = gramian(iteration, solver, spectrum, settings)
         watch.save(iteration)

@@ -45,6 +45,7 @@ def solve(
     compress: bool = True,
     obliqueness: bool = False,
     W: Any = None,
+    solver: str = "auto",
     groups: int | str = "auto",
     max_memory: str | float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -81,13 +82,15 @@ def solve(
         problem = stack.enter_context(posed(system, Keep.GRAMIANS, may_change))
         side = equation_of(problem.system, gramian, inputs)
         settings = Settings(tol, "auto", max_steps, compress, may_change)
-        solver, spectrum = stack.enter_context(
-            prepared(side, Limits(groups, max_memory), settings.target, None, request.distinct)
+        shifted, spectrum = stack.enter_context(
+            prepared(
+                side, Limits(groups, max_memory, solver), settings.target, None, request.distinct
+            )
         )
-        solver.keep_all = obliqueness
-        job = Job(system, problem, solver, spectrum, request, clock)
+        shifted.keep_all = obliqueness
+        job = Job(system, problem, shifted, spectrum, request, clock)
         plain = equation_of(problem.plain, gramian, inputs)
-        adi = None if method == "rksm" else Adi(side, automatic, solver.definite)
+        adi = None if method == "rksm" else Adi(side, automatic, shifted.definite)
         iteration = adi or _rksm(problem, side, W)
         may_project = supervision.saved_method in (None, StructuralGramian.name)
         if side.condensable and side.input_norm and may_project:
@@ -96,7 +99,7 @@ def solve(
             found = job.run(iteration, settings, supervision.watcher(iteration, plain))
         theta = finished = None
         if obliqueness and found.stop is not Stop.INTERRUPTED:
-            theta = obliqueness_of(side, solver, [step.shift for step in iteration.steps])
+            theta = obliqueness_of(side, shifted, [step.shift for step in iteration.steps])
         if adi and found.method == adi.name:
             finished = FinishedRun(AdiData.of(adi), adi.B_perp, found.residual)
         asked: dict[str, Any] = {"tol": tol, "gramian": gramian, "inputs": inputs}

@@ -22,6 +22,10 @@ _CAUSES = {
         "the structure has too many lightly damped modes; give --rayleigh a larger BETA, which "
         "damps the high ones"
     ),
+    Stop.SOLVER: (
+        "the iterative solver fails on this model, and no factorisation fits in the memory; raise "
+        "--max-memory or use more nodes"
+    ),
     Stop.INTERRUPTED: "the run was stopped",
     Stop.UNSTABLE_LOOP: "the feedback does not stabilise the system",
     Stop.ROUNDING: "rounding errors allow no smaller residual",

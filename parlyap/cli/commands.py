@@ -54,7 +54,9 @@ def _factor_command(
         stopped = options.signals.received
         return stopped
 
-    names = f"{own} tol shifts max_steps inputs groups max_memory checkpoint checkpoint_interval"
+    names = (
+        f"{own} tol shifts max_steps inputs solver groups max_memory checkpoint checkpoint_interval"
+    )
     with _model(options) as system:
         result, failure = _attempt(job, system, options, names, monitor)
         stopped = bool(failure) and not system.layout.all(not stopped)
@@ -74,7 +76,7 @@ def reduce_command(options: Namespace, console: Console) -> None:
     def monitor(steps: int, residual: float) -> None:
         console.progress(steps, residual, 1e-10)
 
-    names = "method order tol shifts keep_unstable inputs groups max_memory"
+    names = "method order tol shifts keep_unstable inputs solver groups max_memory"
     with _model(options) as system:
         model, failure = _attempt(reduce, system, options, names, monitor)
         model.save(options.output)
@@ -90,7 +92,7 @@ def analyze_command(options: Namespace, console: Console) -> None:
     frequencies = _frequencies(options.frequencies) if options.frequencies else None
     facts: dict[str, Any] = {}
     details: dict[str, Any] = {}
-    job = {"groups": options.groups, "max_memory": options.max_memory}
+    job = {"solver": options.solver, "groups": options.groups, "max_memory": options.max_memory}
     with _model(options) as whole:
         system = whole.with_inputs(options.inputs)
         if options.h2 or not (options.hsv or options.frequencies):

@@ -83,7 +83,11 @@ def _full_response(
                 raise InputError("the full model has other inputs or outputs: name the right one")
             logger.info(f"evaluating the full model at {len(frequencies)} frequencies")
             return frequency_response(
-                chosen, frequencies, groups=options.groups, max_memory=options.max_memory
+                chosen,
+                frequencies,
+                solver=options.solver,
+                groups=options.groups,
+                max_memory=options.max_memory,
             )
     except InputError:
         if options.model:

@@ -72,7 +72,8 @@ def deflation(A: Array, E: Array) -> Deflation | None:
 
 
 def _radius(M: Array) -> float:
-    x, growth = np.random.default_rng(0).standard_normal(len(M)), 1.0
+    x: Array = np.random.default_rng(0).standard_normal(len(M))
+    growth = 1.0
     for _ in range(_POWER):
         x = M @ (x / (np.linalg.norm(x) or 1))
         growth *= float(np.linalg.norm(x)) ** (1 / _POWER)

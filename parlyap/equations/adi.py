@@ -15,7 +15,7 @@ from parlyap.dense import Array, kron
 from parlyap.dense.modes import Modes
 from parlyap.dense.step import Step
 from parlyap.dense.sylvester import alpha, recombination, width
-from parlyap.equations.adi_analysis import residual_modes, unconverged_inputs
+from parlyap.equations.adi_analysis import relaxed_tolerances, residual_modes, unconverged_inputs
 from parlyap.equations.iteration import Iteration
 from parlyap.parallel.columns import Columns, combine
 from parlyap.systems.state_space import StateSpace
@@ -30,6 +30,8 @@ class Adi(Iteration):
     """
 
     name, is_projection = "adi", False
+    for_reduction = False
+    """Whether the factor must be accurate beyond what its residual shows."""
 
     def __init__(
         self, system: StateSpace, drop_converged: bool = False, definite: bool = False
@@ -37,13 +39,16 @@ class Adi(Iteration):
         super().__init__(system)
         self.B_perp = system.B.copy(order="F")
         self.U = np.eye(system.m)
-        self._gram = self._relative_gram()
+        self._gram, self._CZ = self._relative_gram(), np.zeros((system.p, 0))
         self._drop_converged, self._definite = drop_converged, definite and system.A.is_symmetric()
 
     def rhs(self, target: float) -> Array:
         if self._drop_converged:
             self.U = self.system.layout.redundantly(unconverged_inputs, self._gram, self.U, target)
         return combine(self.B_perp, self.U)
+
+    def inner_tolerances(self, B: Array, target: float) -> Array:
+        return relaxed_tolerances(self.system, B, target, self.for_reduction)
 
     def advance(self, sweep: list[complex], X: Array, target: float) -> None:
         """X holds (A − σE)⁻¹ B⊥ U for each shift of the sweep, all for the same B⊥.
@@ -66,6 +71,16 @@ class Adi(Iteration):
             self.U, k = step.mix, step.mix.shape[1]
             self.B_perp += combine(self.system.E @ step.block[:, :k], alpha(step.shift) * self.U.T)
             self._record(step.shift, step.block)
+
+    def outputs(self) -> Array:
+        """C Z."""
+        Ct = self.system.Ct
+        if self._CZ.shape[1] != len(self.basis):
+            self._CZ = np.zeros((0, len(self.basis))) if Ct is None else self.basis.inner(Ct).T
+        return self._CZ
+
+    def before_release(self) -> None:
+        self.outputs()
 
     def factor(self) -> Columns:
         return self.basis

@@ -18,6 +18,10 @@ _REAL_WINDOW, _COMPLEX_WINDOW = 10, 40
 _STALLED = 0.8  # of the residual is left after the second half of the window
 _FAR_FROM_NORMAL = 1e3  # a normal pencil's residual never grows at all
 _NEGLIGIBLE_ROW = 1e-10  # of the largest; it may hold only rounding errors
+_INNER_SHARE = 1 / 4  # of the target; the defects of the steps point in different directions
+_LOOSEST = 1e-2  # a step must still do what its shift was chosen for
+INEXACTNESS = 1e-11
+"""The relative change of B and C that inexact solves may amount to in a reduction."""
 _DEPENDENT = 1e-11  # a Gram matrix holds five digits of a direction at this eigenvalue
 _ROUNDING = 1e-9  # of a squared cosine
 
@@ -30,6 +34,24 @@ def unconverged_inputs(gram: Array, U: Array, target: float) -> Array:
     values, vectors = np.linalg.eigh(U.T @ gram @ U)
     unconverged = values >= min(_DROP * target, values[-1])
     return U if unconverged.all() else U @ vectors[:, unconverged]
+
+
+def relaxed_tolerances(system: StateSpace, B: Array, target: float, for_reduction: bool) -> Array:
+    """Collective. A solve for b with the defect d adds up to 4 ‖d‖ ‖b‖ to the true residual.
+
+    It also acts like a change of B by d, and so changes G in the first order.
+    """
+    sizes = system.layout.column_norms(B) + TINY
+    with np.errstate(over="ignore"):  # a column of zeros needs no accuracy
+        rtols = _INNER_SHARE * target * system.input_norm / sizes / sizes
+    if for_reduction:
+        own = (
+            system.layout.column_norms(system.B)
+            if B.shape[1] == system.m
+            else system.input_norm**0.5
+        )
+        rtols = np.minimum(rtols, INEXACTNESS * own / sizes)
+    return np.minimum(rtols, _LOOSEST)
 
 
 def residual_modes(

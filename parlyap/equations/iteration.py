@@ -3,12 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
+import numpy as np
+
 from parlyap.dense import Array
 from parlyap.dense.modes import Modes
 from parlyap.dense.step import Step
 from parlyap.parallel.columns import Columns
 from parlyap.shifts import Schedule
 from parlyap.systems.state_space import StateSpace
+
+_PROJECTION_TOLERANCE = 1e-12  # larger errors would spoil the Krylov space's structure
 
 
 class Iteration(ABC):
@@ -41,6 +45,13 @@ class Iteration(ABC):
     def schedule(self) -> Schedule | None:
         """Its shifts, if it chooses them itself."""
         return None
+
+    def before_release(self) -> None:  # noqa: B027
+        """Called before compression gives up the memory of the steps' columns."""
+
+    def inner_tolerances(self, B: Array, target: float) -> Array:
+        """The relative residuals that an iterative solver may leave in the columns of ``rhs``."""
+        return np.full(B.shape[1], _PROJECTION_TOLERANCE)
 
     @abstractmethod
     def rhs(self, target: float) -> Array:

@@ -21,6 +21,7 @@ from parlyap.dense.modes import Modes
 from parlyap.dense.pork import cholesky_factor
 from parlyap.dense.step import Step
 from parlyap.dense.sylvester import recombination, sylvester_data, width
+from parlyap.equations.adi_analysis import relaxed_tolerances
 from parlyap.equations.iteration import Iteration
 from parlyap.equations.radi_analysis import closed_loop_modes
 from parlyap.parallel.columns import Columns, combine
@@ -29,6 +30,8 @@ from parlyap.systems.state_space import StateSpace
 
 PROBES = 2
 """Random vectors that take the same steps. An unstable mode keeps them from vanishing."""
+_PROBE_TOLERANCE = 1e-5  # their errors must stay far below their part in one mode
+_GAIN_ACCURACY = 0.1  # of the tolerance for B⊥, since Woodbury's formula may magnify these errors
 
 
 class Radi(Iteration):
@@ -46,6 +49,11 @@ class Radi(Iteration):
 
     def rhs(self, target: float) -> Array:
         return np.concatenate([self.B_perp.T, self.probes.T, self.K.T]).T
+
+    def inner_tolerances(self, B: Array, target: float) -> Array:
+        rtols = relaxed_tolerances(self.system, self.B_perp, target, False)
+        for_gain = np.full(self.K.shape[1], _GAIN_ACCURACY * rtols.min())
+        return np.concatenate([rtols, np.full(PROBES, _PROBE_TOLERANCE), for_gain])
 
     def advance(self, sweep: list[complex], X: Array, target: float) -> None:
         layout, E, m = self.system.layout, self.system.E, self.system.m

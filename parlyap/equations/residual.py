@@ -72,6 +72,12 @@ def checked_residual(system: StateSpace, Z: Columns, tol: float) -> float:
     return exact_residual(system, Z.local()) if _CLOSE * tol < estimate <= tol else estimate
 
 
+def is_safely_within(system: StateSpace, Z: Columns, V: Array, tol: float) -> bool:
+    """Collective. Whether Z V would pass the check, without forming it."""
+    R = residual_operator(system, lambda X: Z @ (V @ (V.T @ Z.inner(X))))
+    return lanczos_residual(system, R, _MAX_STEPS)[0] < _CLOSE * tol
+
+
 def closed_loop(system: StateSpace, Z: Columns) -> SparseMatrix:
     """Collective. What takes the place of A when P changes a little."""
     if (F := system.quadratic) is None:

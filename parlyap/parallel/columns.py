@@ -8,9 +8,11 @@ from scipy.linalg.blas import dgemm
 
 from parlyap.dense import Array
 from parlyap.parallel.layout import Layout
+from parlyap.parallel.resources import forget_contents
 
 _PAGE_COLUMNS = 96
 _SKETCH_ENTRIES = 4
+_SLICES = 32  # of the rows, so that a product in place takes this much more memory at most
 
 
 class Columns:
@@ -81,6 +83,18 @@ class Columns:
         for columns, page in reversed(list(self._parts())):  # the light columns tend to come last
             if product.size and page.size:
                 dgemm(1.0, page, M[columns], beta=1.0, c=product, overwrite_c=True)
+        return product
+
+    def consumed_times(self, M: Array) -> Array:
+        """self @ M, for which the pages give up their memory. Their contents are lost."""
+        product = np.empty((self.layout.n_local, M.shape[1]), order="F")
+        height = max(-(-self.layout.n_local // _SLICES), 1)
+        for start in range(0, self.layout.n_local, height):
+            rows = slice(start, start + height)
+            product[rows] = sum(combine(page[rows], M[columns]) for columns, page in self._parts())
+            for page in self.pages():
+                for column in page.T:
+                    forget_contents(column[: rows.stop])
         return product
 
     def sketch(self, height: int) -> Array:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from parlyap.dense import Array
 from parlyap.parallel.columns import Columns
 from parlyap.parallel.layout import Layout
+from parlyap.parallel.products import times
 from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc
 
 _SYMMETRY_TOLERANCE = 2e-14
@@ -48,11 +49,13 @@ class SparseMatrix:
         self.transposed = False
         self.mat = create_mat(layout, local.indptr, local.indices, local.data)
         self.nnz = int(layout.comm.allreduce(local.nnz))
-        self._x, self._y = self.mat.createVecs()
         self.diagonal = local.diagonal(layout.start) if layout.n_local else np.zeros(0)
         self._row_sums = row_sums(abs(local))
         self._facts: dict[str, bool] = {}  # shared with the views
         self._magnitudes: list[SparseMatrix] = []
+        self.near_null: Array | None = None
+        """For multigrid: vectors that it nearly annihilates, and the unknowns of a node."""
+        self.block = 1
 
     def local(self) -> sp.csr_matrix:
         """A copy of this rank's rows, untransposed."""
@@ -69,15 +72,7 @@ class SparseMatrix:
 
     def __matmul__(self, X: Array) -> Array:
         """Collective."""
-        if np.iscomplexobj(X):
-            return self @ X.real + 1j * (self @ X.imag)
-        multiply = self.mat.multTranspose if self.transposed else self.mat.mult
-        Y = np.empty(X.shape, order="F")
-        for j in range(X.shape[1]):
-            self._x.array[:] = X[:, j]
-            multiply(self._x, self._y)
-            Y[:, j] = self._y.array_r.real
-        return Y
+        return times(self.mat, X, self.nnz, self.transposed)
 
     def projected(self, W: Columns, V: Columns) -> Array:
         """Collective. Wᵀ self V."""
@@ -110,13 +105,18 @@ class SparseMatrix:
         """Collective. diag(left) self diag(right) for two columns, which the caller destroys."""
         if self.transposed:
             return self.T.scaled(right, left).T
-        self._y.array[:], self._x.array[:] = left[:, 0], right[:, 0]
+        x, y = self.mat.createVecs()
+        y.array[:], x.array[:] = left[:, 0], right[:, 0]
         copied = copy.copy(self)
         copied.mat = self.mat.duplicate(copy=True)
-        copied.mat.diagonalScale(self._y, self._x)
+        copied.mat.diagonalScale(y, x)
         rows = copied.local()
-        copied.mat.destroy()
-        return SparseMatrix(self.layout, rows)
+        for handle in (copied.mat, x, y):
+            handle.destroy()
+        scaled = SparseMatrix(self.layout, rows)
+        scaled.near_null = None if self.near_null is None else self.near_null / right
+        scaled.block = self.block
+        return scaled
 
     def times_rows_of(self, other: "SparseMatrix") -> sp.csr_matrix:
         """Collective. This rank's rows of the product of the two, as they are stored."""
@@ -142,8 +142,7 @@ class SparseMatrix:
     def destroy(self) -> None:
         """Collective."""
         self.forget()
-        for handle in (self._x, self._y, self.mat):
-            handle.destroy()
+        self.mat.destroy()
 
     def __enter__(self) -> "SparseMatrix":
         return self

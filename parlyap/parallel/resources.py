@@ -1,6 +1,7 @@
 """The cores and the memory that a run may use."""
 
 import ctypes
+import mmap
 import os
 import re
 import resource
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
+from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.parallel.stack import MPI
 
@@ -84,7 +86,20 @@ def memory_per_rank(comm: MPI.Comm, max_memory: str | float | None) -> int:
 def return_free_memory() -> None:
     """Some libraries under MPI and PETSc tell glibc to keep all that is freed."""
     with suppress(AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+        _libc().malloc_trim(0)
+
+
+def forget_contents(vector: Array) -> None:
+    """Give the whole pages of a contiguous array back to the system."""
+    first = -(-vector.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+    length = (vector.ctypes.data + vector.nbytes - first) // mmap.PAGESIZE * mmap.PAGESIZE
+    if length > 0:
+        _libc().madvise(ctypes.c_void_p(first), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
 
 def peak_memory(comm: MPI.Comm) -> int:

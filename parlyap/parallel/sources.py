@@ -1,7 +1,7 @@
 """Matrices as callers hold them, seen as one thing: a shape and a way to get at one's rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +27,9 @@ class Source:
     is_vector: bool = False
     layout: Layout | None = None
     """The caller's own distribution, if there is one."""
+    near_null: Array | None = None
+    block: int = 1
+    """What a PETSc Mat carries for multigrid, in that distribution."""
 
 
 def communicator(comm: Any, *matrices: Any) -> MPI.Comm:
@@ -176,4 +179,18 @@ def _from_petsc(value: PETSc.Mat | PETSc.Vec, comm: MPI.Comm) -> Source:
         if aij is not mat:
             aij.destroy()
         local = sp.csr_matrix((values, indices, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
-    return _distributed(Layout.from_local(comm, local.shape[0]), local, mat)
+    source = _distributed(Layout.from_local(comm, local.shape[0]), local, mat)
+    if mat is None:
+        return source
+    return replace(source, near_null=_near_null_space(mat), block=mat.getBlockSize())
+
+
+def _near_null_space(mat: PETSc.Mat) -> Array | None:
+    space = mat.getNearNullSpace()
+    if not space:
+        return None
+    columns = [vector.array_r.real.copy() for vector in space.getVecs()]
+    if space.hasConstant():
+        columns.append(np.ones(mat.getLocalSize()[0]))
+    space.destroy()
+    return np.array(columns).T if columns else None

@@ -65,6 +65,7 @@ class AdiGramians(GramianPair):
         # Dropping converged inputs would hide one that is weak, but that the outputs magnify.
         self._primal = Adi(system, definite=solver.definite)
         self._dual = Adi(system.dual(), definite=solver.definite)
+        self._primal.for_reduction = self._dual.for_reduction = True
         self._dense: list[Columns] = []
         self._hankel: Hankel | None = None
         self._surrogate = Surrogate([])

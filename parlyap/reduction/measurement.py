@@ -4,12 +4,13 @@ import numpy as np
 
 from parlyap.dense import Array
 from parlyap.dense.response import accurate_poles, resolvent, schur_response
+from parlyap.notices import notify
 from parlyap.parallel.clock import phase
 from parlyap.reduction import Reduction
 from parlyap.reduction.response import transfer_function
 from parlyap.reduction.statics import Statics
 from parlyap.reduction.surrogate import Surrogate
-from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifted.solver import ShiftedSolver, SolveFailed
 from parlyap.systems.state_space import StateSpace
 
 # Frequencies that are measured. Each takes a complex factorisation, which beyond this number of
@@ -40,8 +41,11 @@ def measured_error(
         peaks = [1j * w if solver.can_afford(1j) else complex(w) for w in frequencies]
         held = [shift for shift in solver.held if shift != statics.point]
         points = list(dict.fromkeys(held + peaks))
-        values = transfer_function(system, solver, points)
-        full = {complex(statics.point): statics.gain, **dict(zip(points, values, strict=True))}
+        full = {complex(statics.point): statics.gain}
+        try:
+            full |= zip(points, transfer_function(system, solver, points), strict=True)
+        except SolveFailed as failure:
+            notify(f"the error is measured only at s = 0, since {failure}")
         return layout.redundantly(_largest_error, system, full, model)
 
 

@@ -42,9 +42,7 @@ class AdiData:
     @staticmethod
     def of(adi: Adi) -> "AdiData":
         """Collective."""
-        Ct = adi.system.Ct
-        CZ = np.zeros((0, len(adi.basis))) if Ct is None else adi.basis.inner(Ct).T
-        return AdiData([s.shift for s in adi.steps], [s.mix for s in adi.steps], CZ)
+        return AdiData([s.shift for s in adi.steps], [s.mix for s in adi.steps], adi.outputs())
 
     def require_steps(self) -> None:
         if not self.shifts:
@@ -148,6 +146,7 @@ def chosen_steps(
 def repeated_on_system(system: StateSpace, solver: ShiftedSolver, data: AdiData) -> Adi:
     """Collective. The same steps on the full system, so that the model interpolates it exactly."""
     adi = Adi(system)
+    adi.for_reduction = True
     solver.keep_only(data.shifts)
     steps = zip(data.shifts, data.directions, strict=True)
     for _, alike in groupby(steps, key=lambda step: step[1].tobytes()):

@@ -31,10 +31,11 @@ def transfer_function(
                 f"the system has a pole at the frequency {omega:g}: leave that one out"
             ) from None
         for s, X in zip(sweep, by_shift(sweep, solutions), strict=True):
-            d, x = defect(A, E, s, B, X), abs(X).sum(axis=1, keepdims=True)
-            terms = A.magnitudes_times(x) + abs(s) * E.magnitudes_times(x)
-            if not layout.all(abs(d) <= _STABLE_SOLVE * terms):
-                X = X + solved(solver, s, d, A.transposed)
+            if not solver.inexact:
+                d, x = defect(A, E, s, B, X), abs(X).sum(axis=1, keepdims=True)
+                terms = A.magnitudes_times(x) + abs(s) * E.magnitudes_times(x)
+                if not layout.all(abs(d) <= _STABLE_SOLVE * terms):
+                    X = X + solved(solver, s, d, A.transposed)
             values.append(-layout.inner(Ct, X))
     return values
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlyap.dense import EPS, Array
+from parlyap.equations.adi_analysis import INEXACTNESS
 from parlyap.parallel.clock import phase
 from parlyap.shifted.accurate import defect
 from parlyap.shifted.factorization import SingularShift
@@ -62,6 +63,10 @@ def _at(point: float, system: StateSpace, solver: ShiftedSolver, spectrum: Spect
     gain = -layout.inner(Ct, X) - layout.inner(Y, defect(A, E, shift, B, X))
     x, y = (np.linalg.norm(M, axis=1, keepdims=True) for M in (X, Y))
     rounding = EPS * layout.inner(y, A.magnitudes_times(x)).item()
+    if solver.inexact:
+        rounding += INEXACTNESS * (
+            layout.norm(Y) * layout.norm(B) + layout.norm(Ct) * layout.norm(X)
+        )
     low = smallest_by_inverse_iteration(system, solver, shift)
     if not (low > 0 and np.isfinite(rounding)):
         raise SingularShift(shift)

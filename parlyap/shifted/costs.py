@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.stack import COMPLEX_BUILD
 from parlyap.shifted.factorization import Estimates
+from parlyap.shifted.form import ShiftedForm
 
 # Seconds in a factorisation: for a flop, an entry of the factor, a front and an entry of A.
 _FLOP, _FACTOR_ENTRY, _FACTOR_FRONT, _MATRIX_ENTRY = 1 / 35e9, 10e-9, 1.5e-6, 20e-9
@@ -21,6 +22,10 @@ _FACTOR_CALL, _SOLVE_CALL = 5e-4, 4e-4
 _FACTOR_SCALING, _SOLVE_SCALING = 0.6, 0.3
 # A step with a conjugate pair, in real steps. A real PETSc solves it as a system of order 2n.
 _PAIR_STEP = 1.5 if COMPLEX_BUILD else 2.2
+# The iterative solver: seconds for an entry in a product, for each of its columns, and for the
+# call; the products of an average step; and how many more BiCGStab and a complex shift take.
+_PRODUCT_ENTRY, _PRODUCT_COLUMN, _PRODUCT_CALL = 0.5e-9, 0.6e-9, 3e-4
+_PRODUCTS, _BICGSTAB, _COMPLEX_ITERATION = 50, 1.6, 6
 # Compressing q columns takes n q² multiplications in products at this rate, and 45 q³ in an SVD.
 _MULTIPLICATIONS_PER_SECOND, _SVD_MULTIPLICATIONS = 2e10, 45
 
@@ -71,6 +76,13 @@ class Costs:
         factor = factor / ranks**_FACTOR_SCALING + _FACTOR_CALL
         solve = solve / ranks**_SOLVE_SCALING + _SOLVE_CALL
         return Costs(factor, solve, pair_size(cholesky) * factor, _PAIR_STEP * solve)
+
+    @staticmethod
+    def of_iteration(work: Workload, form: ShiftedForm) -> "Costs":
+        """Of the iterative solver, on all ranks."""
+        product = form.entries * (_PRODUCT_ENTRY + _PRODUCT_COLUMN * work.width) / form.layout.ranks
+        solve = _PRODUCTS * (1 if form.definite else _BICGSTAB) * (product + _PRODUCT_CALL)
+        return Costs(product, solve, product, _COMPLEX_ITERATION * solve)
 
     def with_steps_dearer(self, factor: float) -> "Costs":
         return replace(self, solve=factor * self.solve, pair_solve=factor * self.pair_solve)

@@ -4,12 +4,14 @@ import numpy as np
 
 from parlyap.errors import InputError
 from parlyap.notices import counted, notify
+from parlyap.parallel.clock import phase
 from parlyap.parallel.resources import format_bytes, memory_per_rank, return_free_memory
 from parlyap.shifted.costs import Costs, Workload
 from parlyap.shifted.factorization import Estimates
 from parlyap.shifted.form import ShiftedForm
 from parlyap.shifted.memory import Footprint
 from parlyap.shifted.pool import Pool
+from parlyap.shifted.separators import least_factor_entries
 from parlyap.shifted.solver import Forecast, Forecaster, Limits
 
 _MAX_GROUPS = 16  # the shifts of a larger sweep lie too close to be recombined
@@ -20,7 +22,35 @@ _SOLVES_PER_FACTORIZATION = 8  # typical of a run
 _SPARE_STEPS = 1.2  # runs outlast their forecast by up to a fifth
 _STEP_PRICES = (2, 4, 8, 16, 32)
 _HOPELESS_SHORTAGE = 0.75  # MUMPS's estimate of its memory errs upwards by up to a quarter
+_BYTES_PER_FACTOR_ENTRY = 8
+_MOST_FILL = 100  # times n^(4/3): no mesh in three dimensions has a larger factor
+# Other orderings are analysed where a factorisation takes so many flops for each of the matrix's
+# entries. That is in three dimensions, where it outweighs the analyses.
+_DEAR_FACTORIZATION = 20_000
+_MUCH_FASTER = 3  # the plan mentions the iterative solver if it is expected to be so
 _SMALL_SHARE = 0.1  # of the memory; a Z below it is not what ends a run
+
+
+class NoRoom(InputError):
+    """The solver does not fit in the memory."""
+
+
+def refuse_hopeless_size(form: ShiftedForm, work: Workload, limits: Limits) -> None:
+    """Collective. Before MUMPS's analysis, which for a huge model takes long and may not fit."""
+    memory, ranks = memory_per_rank(form.layout.comm, limits.max_memory), form.layout.ranks
+
+    def need(factor_entries: float) -> float:
+        size = _BYTES_PER_FACTOR_ENTRY * factor_entries * (1 if form.definite else 2)
+        return Footprint.predict(work, form.entries, size, 1).total(1, 0)
+
+    if need(_MOST_FILL * form.layout.n ** (4 / 3) + form.entries) > memory:
+        with phase("analysis"):
+            least = need(least_factor_entries(form.graph))
+        if _HOPELESS_SHORTAGE * least > memory:
+            raise NoRoom(
+                f"the run needs about {format_bytes(least * ranks)} of memory or more, and has "
+                f"{format_bytes(memory * ranks)}: raise --max-memory, or use more nodes"
+            )
 
 
 class DirectSolver(Pool):
@@ -30,6 +60,7 @@ class DirectSolver(Pool):
         self._work = work
         self._memory = memory_per_rank(form.layout.comm, limits.max_memory)
         self._options = _group_options(limits.groups, form.layout.ranks, work.distinct_shifts)
+        self._iteration_gain = 0.0
         self._step_price = 1.0
         """Short of memory, steps are priced so much higher, which trades them for shifts."""
         # The analysis itself needs groups, so their number is guessed first.
@@ -42,6 +73,8 @@ class DirectSolver(Pool):
         super().__init__(form, max(roomy, default=self._options[0]))
         try:
             self._estimates = self.estimates()
+            if self._estimates.flops > _DEAR_FACTORIZATION * form.entries:
+                self.try_orderings(self._adopt_if_faster)
         except Exception:
             self.destroy()
             raise
@@ -62,6 +95,12 @@ class DirectSolver(Pool):
         if self._estimates.fronts > max(_MANY_FRONTS_SHARE * self.layout.n, _MANY_FRONTS):
             self.try_blocking(lambda estimates: self._adopt(estimates, runs[self.groups]))
         self.make_room(0)
+        may_iterate = not self._work.distinct_shifts and self.layout.all(
+            self.form.graph.diagonal != 0
+        )
+        if may_iterate:
+            iterating = forecast(Costs.of_iteration(self._work, self.form), 1).seconds
+            self._iteration_gain = runs[self.groups].seconds / iterating
 
     def can_afford(self, shift: complex) -> bool:
         return self.size_of(shift) <= max(self.capacity, 1)
@@ -83,10 +122,13 @@ class DirectSolver(Pool):
 
     def describe(self) -> str:
         size = format_bytes(self.footprint(self.groups).factorization)
-        return (
+        text = (
             f"{counted(self.groups, 'group')} on {counted(self.layout.ranks, 'rank')}; "
             f"{self.kind}, {size} a factorisation on a rank with {format_bytes(self._memory)}"
         )
+        if self._iteration_gain >= _MUCH_FASTER:
+            text += f"; --solver iterative may be about {self._iteration_gain:.0f} times as fast"
+        return text
 
     def footprint(self, groups: int) -> Footprint:
         return Footprint.predict(self._work, self.form.entries, self._estimates.bytes, groups)
@@ -107,6 +149,11 @@ class DirectSolver(Pool):
 
     def _fits(self, groups: int, run: Forecast, factorizations: int = 1) -> bool:
         return self._need(groups, run, factorizations) <= self._memory
+
+    def _adopt_if_faster(self, estimates: Estimates) -> bool:
+        if estimates.flops < self._estimates.flops:
+            self._estimates = estimates
+        return self._estimates is estimates
 
     def _adopt(self, estimates: Estimates, run: Forecast) -> bool:
         """Take other estimates, if they promise less time and leave memory to spare."""
@@ -134,7 +181,7 @@ class DirectSolver(Pool):
             f"{counted(groups, 'group')}, and has {format_bytes(self._memory * ranks)}"
         )
         if _HOPELESS_SHORTAGE * self.footprint(groups).total(1, 0) > self._memory:
-            raise InputError(f"{shortage}: raise --max-memory, or use more nodes or fewer groups")
+            raise NoRoom(f"{shortage}: raise --max-memory, or use more nodes or fewer groups")
         notify(f"{shortage}; it keeps one factorisation a group, and may stop early")
         return run
 

@@ -20,7 +20,14 @@ _SINGULAR = (-6, -10, -40)
 _WORKSPACE_TOO_SMALL = (-8, -9, -11, -12, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _TOO_MANY_ENTRIES = (-51, -69)
-_AMF, _QAMD, _AUTOMATIC = 2, 6, 7  # orderings, as ICNTL(7) numbers them
+_AMF, _SCOTCH, _PORD, _METIS, _QAMD, _AUTOMATIC = (
+    2,
+    3,
+    4,
+    5,
+    6,
+    7,
+)  # orderings, as ICNTL(7) numbers them
 _WORKSPACE_PERCENTAGES = (None, 100, 400, 2000, 10000, 100000)
 
 
@@ -40,6 +47,17 @@ class Estimates:
     entries: float
     fronts: float
     bytes: float
+
+
+def is_chosen_by_user() -> bool:
+    """Whether PETSc's options name the shifted solver."""
+    return bool({f"{OPTIONS_PREFIX}ksp_type", f"{OPTIONS_PREFIX}pc_type"} & set(user_options()))
+
+
+def dissection_orderings() -> list[int]:
+    """Those that may give a large 3D mesh a smaller factor than the default does."""
+    packages = {_PORD: "mumps", _SCOTCH: "ptscotch", _METIS: "metis"}
+    return [ordering for ordering, package in packages.items() if has_package(package)]
 
 
 class Factorization:
@@ -131,9 +149,11 @@ class Factorization:
         pc.destroy()
 
     def _ordering(self) -> int:
+        if self._pencil.ordering is not None:
+            return self._pencil.ordering
         if self._pencil.has_dense_rows:
             return _QAMD  # it sets them aside
-        return _AUTOMATIC if has_package("metis") else _AMF  # PORD is slower for the same fill
+        return _AUTOMATIC if has_package("metis") else _AMF  # in 2D the others only cost more
 
     def _set_up(self, forced: dict[int, int]) -> int:
         """Factorise, and return MUMPS's status. The user's options overrule all but ``forced``."""

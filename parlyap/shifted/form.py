@@ -21,6 +21,12 @@ class ShiftedForm:
         self._A, self._E = A, E
         self.layout = A.layout
         """Of Q's rows."""
+        self.graph, self.near_null, self.block = (
+            max(A, E, key=lambda M: M.nnz),
+            A.near_null,
+            A.block,
+        )
+        """The matrix with most of Q's pattern, and what multigrid may know of Q₀."""
         self.entries = max(A.nnz, E.nnz, A.layout.n)
         """Roughly, of Q."""
         self.symmetric = A.is_symmetric() and E.is_symmetric()

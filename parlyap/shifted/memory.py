@@ -13,7 +13,12 @@ _INTERPRETER_BYTES = 110 * 2**20  # Python with NumPy, SciPy and PETSc loaded
 _PENCIL_BYTES = 32  # an entry of A and E on one pattern, and the copies made for a shift
 _WORK_COLUMNS = 16  # for Ritz values and the residual's check
 _SOLVE_COPIES = 6  # of the right-hand side, on its way through PETSc and MUMPS
-_WITH_COMPRESSED_COPY = 1.7  # compression keeps up to 70% of Z's columns beside Z
+_COMPRESSED_SHARE = 0.7  # of Z's columns that compression keeps, at most
+_MULTIGRID_COPIES = 4.5  # of the matrix: two terms and their sum, on all levels, and interpolation
+_KRYLOV_VECTORS = 10  # for each column of a block
+
+IN_PLACE_BYTES = 256 * 2**20
+"""A Z that takes more on a rank gives up its memory while it is compressed."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +44,21 @@ class Footprint:
         one = (factor_bytes + (3 * _INDEX + _SCALAR) * entries) / in_group
         return Footprint(_INTERPRETER_BYTES + matrices + pencil + blocks, one, column)
 
+    @staticmethod
+    def of_iteration(work: Workload, entries: int) -> "Footprint":
+        """Of the iterative solver, which has no factorisation."""
+        layout = work.layout
+        column = 8 * float(np.diff(layout.offsets).max())
+        matrices = (work.entries + _MULTIGRID_COPIES * entries) * (_INDEX + _SCALAR) / layout.ranks
+        blocks = work.columns + 5 * work.width + _KRYLOV_VECTORS * min(work.width, 8)
+        return Footprint(_INTERPRETER_BYTES + matrices + column * blocks, 0, column)
+
     def total(self, factorizations: float, columns: float) -> float:
         return self.fixed + factorizations * self.factorization + columns * self.column
 
     def peak(self, factorizations: float, columns: float) -> float:
         """In the end the factorisations make way for the compressed Z."""
-        at_the_end = self.total(0, _WITH_COMPRESSED_COPY * columns)
+        at_the_end = self.total(0, columns) + _COMPRESSED_SHARE * min(
+            columns * self.column, IN_PLACE_BYTES
+        )
         return max(self.total(factorizations, columns), at_the_end)

@@ -31,6 +31,8 @@ class Pencil:
     order: Array | None = None
     position: Array | None = None
     """The inverse of ``order``."""
+    ordering: int | None = None
+    """MUMPS's ICNTL(7), if not the default."""
 
     @staticmethod
     def of(layout: Layout, terms: Sequence[sp.csr_matrix]) -> "Pencil":

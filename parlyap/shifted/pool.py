@@ -1,17 +1,25 @@
 """Solves with A − σE for many shifts: one shift per group at a time, each factorised once."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from parlyap.dense import Array
 from parlyap.dense.sylvester import cancellation, width
+from parlyap.errors import SolverError
 from parlyap.parallel.agree import together
 from parlyap.parallel.clock import phase
 from parlyap.parallel.groups import Groups
-from parlyap.parallel.stack import require_mumps, user_options
+from parlyap.parallel.stack import OPTIONS_PREFIX, require_mumps, user_options
 from parlyap.shifted.costs import pair_size
-from parlyap.shifted.factorization import Estimates, Factorization, SingularShift
+from parlyap.shifted.factorization import (
+    Estimates,
+    Factorization,
+    SingularShift,
+    dissection_orderings,
+)
 from parlyap.shifted.form import ShiftedForm
 from parlyap.shifted.pencil import Pencil
 from parlyap.shifted.solver import MAX_CANCELLATION, Side
@@ -26,6 +34,8 @@ class Pool:
 
     Each rank knows which group holds which shift, so the bookkeeping needs no messages.
     """
+
+    inexact = False
 
     def __init__(self, form: ShiftedForm, groups: int) -> None:
         require_mumps()
@@ -55,8 +65,10 @@ class Pool:
 
     def regroup(self, groups: int) -> None:
         if groups != self.groups:
+            ordering = self._pencil.ordering
             self.destroy()
             self._split(groups)
+            self._pencil = replace(self._pencil, ordering=ordering)
 
     def estimates(self) -> Estimates:
         """MUMPS's analysis of the pattern, by the first group."""
@@ -76,6 +88,17 @@ class Pool:
                 blocked = self._pencil.blocked()
             if is_better(self._analyse(blocked)):
                 self._pencil = blocked
+
+    def try_orderings(self, is_better: Callable[[Estimates], bool]) -> None:
+        """Take each further ordering whose estimates are accepted."""
+        if not (
+            self._pencil.has_dense_rows or f"{OPTIONS_PREFIX}mat_mumps_icntl_7" in user_options()
+        ):
+            for ordering in dissection_orderings():
+                ordered = replace(self._pencil, ordering=ordering)
+                with suppress(SolverError):  # PETSc has the package, but its MUMPS may not
+                    if is_better(self._analyse(ordered)):
+                        self._pencil = ordered
 
     def size_of(self, shift: complex) -> float:
         """The memory of a factorisation, in real ones."""
@@ -97,7 +120,9 @@ class Pool:
         if sweep:
             yield sweep
 
-    def solve(self, sweep: Sequence[complex], sides: Sequence[Side]) -> list[Array]:
+    def solve(
+        self, sweep: Sequence[complex], sides: Sequence[Side], rtols: Sequence[Array] | None = None
+    ) -> list[Array]:
         self._factorize(sweep)
         form = self.form
         rights = [form.right_sides(B, transposed) for B, transposed in sides]

@@ -43,6 +43,7 @@ class QuadraticForm(ShiftedForm):
         self._structure = structure
         M, D, K = structure.M, structure.D, structure.K
         self.layout = K.layout
+        self.graph, self.near_null, self.block = K, K.near_null, K.block
         self.entries = max(M.nnz, D.nnz, K.nnz, K.layout.n)
         self.symmetric = structure.is_symmetric()
         signs = (K.diagonal > 0) & (M.diagonal >= 0) & (D.diagonal >= 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 from parlyap.dense import Array
+from parlyap.errors import SolverError
 from parlyap.shifted.costs import Costs
 
 MAX_CANCELLATION = 50.0  # recombining a sweep may cost under two digits of its solves
@@ -19,7 +20,11 @@ class Limits:
 
     groups: int | str = "auto"
     max_memory: str | float | None = None
-    solver: str = "direct"
+    solver: str = "auto"
+
+
+class SolveFailed(SolverError):
+    """The iterative solver has failed, and no other fits in the memory."""
 
 
 class Forecast(Protocol):
@@ -51,6 +56,10 @@ class ShiftedSolver(Protocol):
     def groups(self) -> int: ...
 
     @property
+    def inexact(self) -> bool:
+        """Whether a looser tolerance makes a solve cheaper, and a new shift costs nothing."""
+
+    @property
     def definite(self) -> bool:
         """Whether real shifts are solved as symmetric positive definite systems."""
 
@@ -69,10 +78,13 @@ class ShiftedSolver(Protocol):
     ) -> Iterator[list[complex]]:
         """Cut a sequence into sweeps. Solve each before asking for the next."""
 
-    def solve(self, sweep: Sequence[complex], sides: Sequence[Side]) -> list[Array]:
+    def solve(
+        self, sweep: Sequence[complex], sides: Sequence[Side], rtols: Sequence[Array] | None = None
+    ) -> list[Array]:
         """For each side the blocks (A − σE)⁻¹ B of the sweep, side by side.
 
-        A complex shift gives two blocks, its real and its imaginary part.
+        A complex shift gives two blocks, its real and its imaginary part. ``rtols`` are the
+        relative residuals that suffice for each column, if less than full accuracy does.
         """
 
     def keep_only(self, shifts: Iterable[complex]) -> None:

@@ -80,7 +80,9 @@ class UpdatedSolver(_Wrapper):
         super().__init__(solver)
         self._A = A
 
-    def solve(self, sweep: Sequence[complex], sides: Sequence[Side]) -> list[Array]:
+    def solve(
+        self, sweep: Sequence[complex], sides: Sequence[Side], rtols: Sequence[Array] | None = None
+    ) -> list[Array]:
         matrices = [self._A if flag == self._A.transposed else self._A.T for _, flag in sides]
         wider = [
             (np.hstack([B, A.K]), A.transposed) for (B, _), A in zip(sides, matrices, strict=True)
@@ -97,11 +99,13 @@ class DeflatedSolver(_Wrapper):
         self._layout, self._transposed = E.layout, E.transposed
         self._bases = [(V, E @ V), (W, E.T @ W)]
 
-    def solve(self, sweep: Sequence[complex], sides: Sequence[Side]) -> list[Array]:
+    def solve(
+        self, sweep: Sequence[complex], sides: Sequence[Side], rtols: Sequence[Array] | None = None
+    ) -> list[Array]:
         inner, projected, bases = self._layout.inner, [], []
         for B, transposed in sides:
             (V, EV), (W, EW) = self._bases[:: 1 if transposed == self._transposed else -1]
             projected.append((B - combine(EV, inner(W, B)), transposed))
             bases.append((V, EW))
-        solutions = zip(bases, self._solver.solve(sweep, projected), strict=True)
+        solutions = zip(bases, self._solver.solve(sweep, projected, rtols), strict=True)
         return [X - combine(V, inner(EW, X)) for (V, EW), X in solutions]

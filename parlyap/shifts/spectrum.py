@@ -74,12 +74,12 @@ def inner_ritz_values(system: StateSpace, solver: ShiftedSolver, steps: int) -> 
 
 
 def smallest_by_inverse_iteration(
-    system: StateSpace, solver: ShiftedSolver, shift: complex
+    system: StateSpace, solver: ShiftedSolver, shift: complex, rtol: float = 1e-8
 ) -> float:
     """Collective. About min |λ − shift|, or 0 if the iteration overflows."""
     z, growths = system.layout.random(1, seed=8), []
     for _ in range(_INVERSE_ITERATIONS):
-        [z] = solver.solve([shift], [(system.E @ z, system.A.transposed)])
+        [z] = solver.solve([shift], [(system.E @ z, system.A.transposed)], [np.array([rtol])])
         growths.append(system.layout.norm(z))
         if not 0 < growths[-1] < np.inf:
             return 0.0 if growths[-1] else np.inf

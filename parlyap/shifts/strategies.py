@@ -11,6 +11,7 @@ from parlyap.notices import counted, logger
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts import Progress, Schedule
 from parlyap.shifts.adaptive import adaptive
+from parlyap.shifts.fresh import fresh
 from parlyap.shifts.given import cyclic
 from parlyap.shifts.ladder import ladder
 from parlyap.shifts.spectrum import Spectrum, inner_ritz_values, outer_ritz_values
@@ -34,6 +35,9 @@ def schedule(
 
     Shifts are taken ``in_stages`` if the iteration converges at ADI's rate, which is known.
     """
+    if shifts == "auto" and solver.inexact and in_stages:
+        logger.info(f"plan: a new shift for each step; {solver.describe()}")
+        return automatic(progress, solver, spectrum)
     if shifts == "auto":
         cycle = planned_cycle(progress.system, solver, spectrum, progress.target)
         logger.info(
@@ -56,7 +60,11 @@ def schedule(
 
 def automatic(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Schedule:
     """Collective. Real shifts down the spectrum, then any for what is left."""
-    return chain(ladder(progress, solver, spectrum), adaptive(progress, solver, spectrum))
+    if solver.inexact:
+        yield from fresh(progress, solver, spectrum)
+    if not solver.inexact:
+        yield from ladder(progress, solver, spectrum)
+    yield from adaptive(progress, solver, spectrum)
 
 
 def planned_cycle(

@@ -50,10 +50,13 @@ class Compression:
 
     def __call__(self, residual_budget: float, gramian_budget: float) -> Columns:
         """Collective. The thinnest factor within these relative changes of residual and P."""
+        return Columns(self._system.layout, self._Z @ self.kept(residual_budget, gramian_budget))
+
+    def kept(self, residual_budget: float, gramian_budget: float) -> Array:
+        """The columns of V for that factor."""
         norms = self._norms / self._norms[0]
         needed = (self._losses > residual_budget) | (norms**2 > gramian_budget)
-        rank = np.flatnonzero(needed & (norms > EPS)).max(initial=-1) + 1
-        return Columns(self._system.layout, self._Z @ self._V[:, :rank])
+        return self._V[:, : np.flatnonzero(needed & (norms > EPS)).max(initial=-1) + 1]
 
     def _estimate_losses(self) -> Array:
         """For each r, the Frobenius norm of what the directions from r on add to the residual.

@@ -1,9 +1,12 @@
 """Z as it is delivered: compressed as far as the tolerance allows, and its residual checked."""
 
+from collections.abc import Callable
+
 from parlyap.dense.doubling import narrowed
-from parlyap.equations.residual import checked_residual
+from parlyap.equations.residual import checked_residual, is_safely_within
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import Columns
+from parlyap.shifted.memory import IN_PLACE_BYTES
 from parlyap.solving.compress import Compression
 from parlyap.systems.state_space import MAX_DENSE_ORDER, StateSpace
 
@@ -18,11 +21,17 @@ _HARMLESS = 1.5  # a residual that misses the tolerance anyway may grow by this 
 
 
 def delivered(
-    system: StateSpace, Z: Columns, own_residual: float, tol: float, compress: bool
+    system: StateSpace,
+    Z: Columns,
+    own_residual: float,
+    tol: float,
+    compress: bool,
+    before_release: Callable[[], None] | None = None,
 ) -> tuple[Columns, float]:
     """Collective. A factor of at most n columns, and its residual.
 
     If the compressed Z fails the check, a more cautious compression is tried, and then none.
+    With ``before_release``, a large Z that is sure to pass gives up its memory on the way.
     """
 
     def checked(Z: Columns) -> tuple[Columns, float]:
@@ -35,6 +44,11 @@ def delivered(
     gramian_budget = tol * (_GRAMIAN_SHARE if system.n > MAX_DENSE_ORDER else _SMALL_GRAMIAN_SHARE)
     with phase("compression"):
         compressed = Compression(system, Z, max(tol, own_residual), gramian_budget)
+        if before_release and 8 * len(Z) * system.n > IN_PLACE_BYTES * system.layout.ranks:
+            V = compressed.kept(residual_budget, gramian_budget)
+            if is_safely_within(system, Z, V, tol):
+                before_release()
+                return checked(Columns(system.layout, Z.consumed_times(V)))
         thin, residual = checked(compressed(residual_budget, gramian_budget))
         missed_anyway = own_residual > tol
         if residual <= tol or (missed_anyway and residual <= _HARMLESS * own_residual):

@@ -31,6 +31,8 @@ class Settings:
     compress: bool = True
     may_go_dense: bool = False
     watch: Callable[[Run], bool] | None = None
+    before_release: Callable[[], None] | None = None
+    """If given, the steps' columns are not needed after it has been called."""
 
     @property
     def target(self) -> float:
@@ -61,6 +63,16 @@ def gramian(
     shifts = iteration.schedule() or schedule(settings.shifts, run, solver, spectrum, in_stages)
     dense, may_go_dense = None, settings.may_go_dense
     found: Gramian | None = None
+    released = False
+
+    def release() -> None:
+        nonlocal released
+        assert settings.before_release
+        settings.before_release()
+        iteration.before_release()
+        released = True
+
+    judging = replace(settings, before_release=settings.before_release and release)
     for _attempt in range(_ATTEMPTS):
         for _sweep in run.sweeps(shifts):
             if may_go_dense and run.steps != settings.max_steps and dense_pays(run):
@@ -73,7 +85,9 @@ def gramian(
             return replace(found or unchecked, stop=run.stop)
         # Compression needs memory. A list of shifts would recur in a further attempt, so it stays.
         solver.release(only_if_tight=settings.shifts != "auto")
-        found = _judged(run, iteration.factor(), iteration.residual, iteration.name, settings)
+        found = _judged(run, iteration.factor(), iteration.residual, iteration.name, judging)
+        if released:
+            return found
         from_errors = found.residual - run.residual / _SHARE_IF_COMPRESSED  # no step lowers this
         if not found.stop or run.stop or from_errors > settings.tol:
             break
@@ -91,11 +105,15 @@ def gramian(
 
 def _dense(run: Run, settings: Settings) -> Gramian | None:
     Z = dense_factor(run, run.system)
-    return None if Z is None else _judged(run, Z, 0.0, "dense", settings)
+    return (
+        None if Z is None else _judged(run, Z, 0.0, "dense", replace(settings, before_release=None))
+    )
 
 
 def _judged(run: Run, Z: Columns, own_residual: float, method: str, settings: Settings) -> Gramian:
-    Z, residual = delivered(run.system, Z, own_residual, settings.tol, settings.compress)
+    Z, residual = delivered(
+        run.system, Z, own_residual, settings.tol, settings.compress, settings.before_release
+    )
     if residual <= settings.tol:
         return Gramian(Z, residual, method, None)
     if method != "dense" and run.stop not in (None, Stop.INACCURATE):

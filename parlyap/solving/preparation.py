@@ -2,20 +2,41 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
+from parlyap.errors import InputError
+from parlyap.notices import notify
 from parlyap.parallel.resources import limited_blas_threads
 from parlyap.shifted.costs import Costs, Workload
-from parlyap.shifted.direct import DirectSolver
+from parlyap.shifted.direct import DirectSolver, NoRoom, refuse_hopeless_size
+from parlyap.shifted.factorization import is_chosen_by_user
 from parlyap.shifted.form import ShiftedForm
+from parlyap.shifted.iterative import IterativeSolver
 from parlyap.shifted.solver import Limits, ShiftedSolver
 from parlyap.shifts.spectrum import Spectrum, estimated_spectrum
 from parlyap.shifts.wachspress import Cycle, fastest_cycle
 from parlyap.solving.supports import rough_spectrum, supported_spectrum
 from parlyap.systems.state_space import StateSpace
 
-SOLVERS: dict[str, Callable[[ShiftedForm, Workload, Limits], ShiftedSolver]] = {
-    "direct": DirectSolver,
+
+def _direct(form: ShiftedForm, work: Workload, limits: Limits) -> ShiftedSolver:
+    if not is_chosen_by_user():
+        refuse_hopeless_size(form, work, limits)
+    return DirectSolver(form, work, limits)
+
+
+def _iterative(form: ShiftedForm, work: Workload, limits: Limits) -> ShiftedSolver:
+    if is_chosen_by_user():
+        return DirectSolver(form, work, limits)  # whose KSP the options then describe
+    return IterativeSolver(form, work, limits)
+
+
+SOLVERS: dict[str, list[Callable[[ShiftedForm, Workload, Limits], ShiftedSolver]]] = {
+    "auto": [_direct, _iterative],
+    "direct": [_direct],
+    "iterative": [_iterative],
 }
+"""For each choice, the solvers to try in turn until one fits in the memory."""
 
 
 @contextmanager
@@ -37,21 +58,35 @@ def prepared(
     limits, entries = limits or Limits(), system.A.nnz + system.E.nnz
     work = Workload(system.layout, entries, system.m + system.p, width or system.m, distinct_shifts)
 
-    def forecast(costs: Costs, groups: int) -> Cycle:
-        return system.layout.redundantly(fastest_cycle, spectrum, target, costs, groups)
-
+    if limits.solver not in SOLVERS:
+        raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {limits.solver!r}")
     with limited_blas_threads(), ExitStack() as resources:
         form = system.shifted_form()
         resources.callback(form.destroy)
-        solver = SOLVERS[limits.solver](form, work, limits)
-        try:
-            if system.structure:
-                spectrum = known or rough_spectrum(system.structure)
-            else:
-                spectrum = known or estimated_spectrum(system, solver)
-            solver.arrange(forecast)
-            if system.structure and stable and not known:
-                spectrum = supported_spectrum(system, solver, spectrum)
-            yield solver, spectrum
-        finally:
-            solver.destroy()
+        spectrum, shortages = known, []
+        for build in SOLVERS[limits.solver]:
+            try:
+                with ExitStack() as attempt:
+                    solver = build(form, work, limits)
+                    attempt.callback(solver.destroy)
+                    if system.structure:
+                        spectrum = spectrum or rough_spectrum(system.structure)
+                    spectrum = spectrum or estimated_spectrum(system, solver)
+                    solver.arrange(partial(_forecast, system, spectrum, target))
+                    resources.push(attempt.pop_all())
+                break
+            except NoRoom as shortage:
+                shortages.append(shortage)
+        else:
+            raise shortages[0]
+        if shortages:
+            notify("no factorisation fits in the memory, so the iterative solver is used")
+        if system.structure and stable and not known:
+            spectrum = supported_spectrum(system, solver, spectrum)
+        yield solver, spectrum
+
+
+def _forecast(
+    system: StateSpace, spectrum: Spectrum, target: float, costs: Costs, groups: int
+) -> Cycle:
+    return system.layout.redundantly(fastest_cycle, spectrum, target, costs, groups)

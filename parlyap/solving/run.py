@@ -9,9 +9,10 @@ from parlyap.dense import TINY
 from parlyap.dense.modes import NO_MODES, Modes
 from parlyap.dense.sylvester import width
 from parlyap.equations.iteration import Iteration
+from parlyap.notices import notify
 from parlyap.parallel.clock import phase
 from parlyap.shifted.factorization import SingularShift
-from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifted.solver import ShiftedSolver, SolveFailed
 from parlyap.shifts import Schedule
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.solving.refinement import refine
@@ -43,8 +44,13 @@ def sweep_together(
     They may leave out steps past the ``target``. The solves must allow the residual ``accuracy``.
     """
     sides = [(iteration.rhs(target), iteration.system.A.transposed) for iteration in iterations]
-    for iteration, (B, _), X in zip(iterations, sides, solver.solve(sweep, sides), strict=True):
-        if not iteration.is_projection:
+    rtols = None
+    if solver.inexact:
+        pairs = zip(iterations, sides, strict=True)
+        rtols = [iteration.inner_tolerances(B, accuracy) for iteration, (B, _) in pairs]
+    solutions = solver.solve(sweep, sides, rtols)
+    for iteration, (B, _), X in zip(iterations, sides, solutions, strict=True):
+        if not (iteration.is_projection or solver.inexact):
             refine(iteration.system, solver, sweep, B, X, accuracy)
         iteration.advance(sweep, X, target)
 
@@ -97,14 +103,17 @@ class Run:
 
     def sweeps(self, schedule: Schedule) -> Iterator[None]:
         """Collective. Go to the target, and yield after each sweep. May be called again."""
-        while self.residual > self.target and self._can_go_on():
-            for _ in self._batch(next(schedule), self.target):
-                self._watch_stability()
-                if self.residual <= self.target:
-                    return
-                yield
-        if self.stop not in (None, Stop.INTERRUPTED):
-            self.stability.check(self.modes(), _LAST_SUSPECTS)
+        try:
+            while self.residual > self.target and self._can_go_on():
+                for _ in self._batch(next(schedule), self.target):
+                    self._watch_stability()
+                    if self.residual <= self.target:
+                        return
+                    yield
+            if self.stop not in (None, Stop.INTERRUPTED, Stop.SOLVER):
+                self.stability.check(self.modes(), _LAST_SUSPECTS)
+        except SolveFailed as failure:
+            self._fail(failure)
 
     def take(self, shifts: list[complex]) -> None:
         """Collective. These steps, whatever the residual."""
@@ -134,6 +143,9 @@ class Run:
                     )
                 except SingularShift as failure:
                     raise self.stability.refusal_at(failure.shift) from None
+                except SolveFailed as failure:
+                    self._fail(failure)
+                    return
                 # A run that is at its target may as well be checked, unless more is to come.
                 is_last = self.residual <= own_target
                 if self._watch and self._watch(self) and not is_last:
@@ -144,6 +156,10 @@ class Run:
                 self.stop = Stop.STEP_LIMIT
             if not self._can_go_on():
                 return
+
+    def _fail(self, failure: SolveFailed) -> None:
+        notify(str(failure))
+        self.stop = self.stop or Stop.SOLVER
 
     def _can_go_on(self) -> bool:
         self.stop = self.stop or self._obstacle()

@@ -9,6 +9,8 @@ class Stop(Enum):
     DIVERGENCE = auto()
     MEMORY = auto()
     INTERRUPTED = auto()
+    SOLVER = auto()
+    """The iterative solver has failed, and no factorisation fits."""
     RANK = auto()
     """A structure has more lightly damped modes than its condensed model can hold."""
     UNSTABLE_LOOP = auto()

@@ -80,6 +80,7 @@ class System(StateSpace):
         rows_of_E = sparse_rows("E", E, layout) if E else identity_rows(layout)
         matrices = SparseMatrix(layout, rows_of_A), SparseMatrix(layout, rows_of_E)
         super().__init__(*matrices, rows_of_B, Ct, feedthrough)
+        self.A.near_null, self.A.block = A.near_null, A.block
         self.has_E = E is not None
         self.origin = ""
         """The MODEL that the system was read from, if that alone describes it."""

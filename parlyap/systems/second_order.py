@@ -84,6 +84,7 @@ class SecondOrderSystem:
         rows_of_D = sp.csr_matrix(rows_of_D)
         rows_of_D.eliminate_zeros()
         self.M, self.K = SparseMatrix(layout, rows_of_M), SparseMatrix(layout, rows_of_K)
+        self.K.near_null, self.K.block = K.near_null, K.block
         self.damping = SparseMatrix(layout, rows_of_D)
         self.origin, self.load_options = "", {}  # type: str, dict[str, Any]
         self.files: list[str] = []

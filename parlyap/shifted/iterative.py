@@ -1,0 +1,253 @@
+"""The iterative solver: CG or BiCGStab on all ranks, with Jacobi or with multigrid."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from parlyap.dense import EPS, TINY, Array
+from parlyap.errors import InputError, SolverError
+from parlyap.notices import counted, notify
+from parlyap.parallel.clock import phase
+from parlyap.parallel.krylov import Operator
+from parlyap.parallel.matrix import create_mat
+from parlyap.parallel.products import times
+from parlyap.parallel.resources import format_bytes, memory_per_rank, return_free_memory
+from parlyap.shifted.costs import Costs, Workload
+from parlyap.shifted.direct import DirectSolver, NoRoom, refuse_hopeless_size
+from parlyap.shifted.form import ShiftedForm
+from parlyap.shifted.krylov import InnerFailure, bicgstab, cg, iterate
+from parlyap.shifted.memory import Footprint
+from parlyap.shifted.multigrid import Level, Multigrid, aggregation
+from parlyap.shifted.pencil import Pencil
+from parlyap.shifted.solver import MAX_CANCELLATION, Forecaster, Limits, Side, SolveFailed
+
+_FULL_ACCURACY = 1e-13  # where the caller names no tolerance
+_TIGHTEST = 1e-15
+_WIDEST_BLOCK = 8  # more columns gain no speed, and each takes a dozen vectors
+# Jacobi is faster than multigrid where the shift adds at least this share to each diagonal entry.
+_DOMINANT_SHIFT = 0.015
+_JACOBI_LIMIT, _LIMIT = 150, 500  # iterations; multigrid needs some tens where it suits the model
+_DRIFT = 10  # times the tolerance; so far may BiCGStab's recurrence be off the true residual
+_ROUNDING = 100 * EPS  # of |Q| |X|, which no residual gets below
+
+
+class IterativeSolver:
+    """A ``ShiftedSolver``. If it fails, it hands all further work to a direct one."""
+
+    def __init__(self, form: ShiftedForm, work: Workload, limits: Limits) -> None:
+        self._form, self._work, self._limits = form, work, limits
+        self._memory = memory_per_rank(form.layout.comm, limits.max_memory)
+        self._footprint = Footprint.of_iteration(work, form.entries)
+        if self._footprint.total(0, 0) > self._memory:
+            ranks = form.layout.ranks
+            raise NoRoom(
+                f"the run needs about {format_bytes(self._footprint.total(0, 0) * ranks)} of "
+                f"memory, and has {format_bytes(self._memory * ranks)}: raise --max-memory, or use "
+                "more nodes"
+            )
+        self._resources = ExitStack()
+        self._fine: dict[bool, Level] = {}
+        self._multigrid: dict[bool, Multigrid] = {}
+        self._interpolations: list | None = None
+        self._direct: DirectSolver | None = None
+        self._forecast: Forecaster | None = None
+        self.keep_all, self.groups, self.iterations = False, 1, 0
+
+    @property
+    def factorizations(self) -> int:
+        return self._direct.factorizations if self._direct else 0
+
+    @factorizations.setter
+    def factorizations(self, count: int) -> None:
+        if self._direct:
+            self._direct.factorizations = count
+
+    @property
+    def inexact(self) -> bool:
+        return not self._direct
+
+    @property
+    def definite(self) -> bool:
+        return self._direct.definite if self._direct else self._form.definite
+
+    @property
+    def held(self) -> Mapping[complex, int]:
+        return self._direct.held if self._direct else {}
+
+    @property
+    def costs(self) -> Costs:
+        return self._direct.costs if self._direct else Costs.of_iteration(self._work, self._form)
+
+    def arrange(self, forecast: Forecaster) -> None:
+        self._forecast = forecast
+
+    def sweeps(
+        self, shifts: Iterable[complex], max_cancellation: float = MAX_CANCELLATION
+    ) -> Iterator[list[complex]]:
+        return ([shift] for shift in shifts)
+
+    def solve(
+        self, sweep: Sequence[complex], sides: Sequence[Side], rtols: Sequence[Array] | None = None
+    ) -> list[Array]:
+        if not self._direct:
+            [shift] = sweep
+            rtols = rtols or [np.full(B.shape[1], _FULL_ACCURACY) for B, _ in sides]
+            try:
+                return [
+                    self._solve(shift, *side, rtol) for side, rtol in zip(sides, rtols, strict=True)
+                ]
+            except InnerFailure as failure:
+                self._direct = self._turn_direct(shift, str(failure))
+        return self._direct.solve(sweep, sides)
+
+    def keep_only(self, shifts: Iterable[complex]) -> None:
+        if self._direct:
+            self._direct.keep_only(shifts)
+
+    def can_afford(self, shift: complex) -> bool:
+        return not self._direct or self._direct.can_afford(shift)
+
+    def make_room(self, columns: float) -> bool:
+        if self._direct:
+            return self._direct.make_room(columns)
+        return self._footprint.peak(0, columns) <= self._memory
+
+    def release(self, only_if_tight: bool = False) -> None:
+        if self._direct:
+            self._direct.release(only_if_tight)
+        elif not (only_if_tight or self.keep_all):
+            self._free()
+
+    def describe(self) -> str:
+        method = "CG" if self._form.definite else "BiCGStab"
+        return f"{method} with multigrid on {counted(self._form.layout.ranks, 'rank')}"
+
+    def destroy(self) -> None:
+        self._free()
+        if self._direct:
+            self._direct.destroy()
+
+    def _free(self) -> None:
+        self._resources.close()
+        self._fine, self._multigrid, self._interpolations = {}, {}, None
+        return_free_memory()
+
+    def _turn_direct(self, shift: complex, cause: str) -> DirectSolver:
+        self._free()
+        failure = f"the iterative solver fails at the shift {abs(shift):.3g}: {cause}"
+        limits = replace(self._limits, groups=1)
+        with ExitStack() as unless_it_fits:
+            try:
+                refuse_hopeless_size(self._form, self._work, limits)
+                direct = DirectSolver(self._form, self._work, limits)
+                unless_it_fits.callback(direct.destroy)
+                if self._forecast:
+                    direct.arrange(self._forecast)
+            except (InputError, SolverError):
+                raise SolveFailed(f"{failure}. MUMPS does not fit in the memory") from None
+            unless_it_fits.pop_all()
+        notify(f"{failure}. MUMPS takes over")
+        return direct
+
+    def _solve(self, shift: complex, B: Array, transposed: bool, rtols: Array) -> Array:
+        form, s = self._form, shift if shift.imag else shift.real
+        R, *higher = form.right_sides(B, transposed)
+        for power, term in enumerate(higher, start=1):
+            R = R + s**power * term
+        R = R + 0j if shift.imag else R
+        flipped = transposed and not form.symmetric
+        rtols = np.maximum(rtols, _TIGHTEST)
+        level = self._level(flipped)
+        sizes = abs(level.powers(shift))[:, None] * abs(level.diagonals)
+        if not form.layout.all(sizes.sum(axis=0) > 0):
+            raise InnerFailure("σE − A has zeros on its diagonal")
+        is_easy = form.layout.all(sizes[1:].sum(axis=0) >= _DOMINANT_SHIFT * sizes[0])
+        try:
+            Y = self._iterate(shift, R, rtols, flipped, with_multigrid=not is_easy)
+        except InnerFailure:
+            if not is_easy:
+                raise
+            Y = self._iterate(shift, R, rtols, flipped, with_multigrid=True)
+        Y = np.concatenate([Y.real.T, Y.imag.T]).T if shift.imag else Y
+        return form.solution(Y, B, [shift], transposed)
+
+    def _iterate(
+        self, shift: complex, R: Array, rtols: Array, flipped: bool, with_multigrid: bool
+    ) -> Array:
+        layout, level = self._form.layout, self._level(flipped)
+        # A complex shift is preconditioned by the real one of its size.
+        if with_multigrid:
+            multigrid = self._hierarchy(flipped)
+            with phase("multigrid"):
+                multigrid.set_shift(abs(shift))
+            precondition = _by_parts(multigrid)
+        else:
+            level.summed(level.powers(abs(shift)))
+            inverse = 1 / (level.powers(abs(shift)) @ level.diagonals + TINY)[:, None]
+            precondition = inverse.__mul__
+        Q = level.times if shift == abs(shift) else _general(level, shift)
+        method = cg if self._form.definite and shift == abs(shift) else bicgstab
+        limit, X = _LIMIT if with_multigrid else _JACOBI_LIMIT, np.empty_like(R, order="F")
+        with phase("solves"):
+            for block in np.array_split(np.arange(R.shape[1]), -(-R.shape[1] // _WIDEST_BLOCK)):
+                b, rtol = R[:, block], rtols[block]
+                x, count = iterate(method, layout, Q, precondition, b, rtol, limit)
+                if method is bicgstab:
+                    defect, sizes = b - Q(x), abs(level.powers(shift)) @ abs(level.diagonals)
+                    allowed: Array = rtol * layout.column_norms(b)
+                    allowed += _ROUNDING * layout.column_norms(sizes[:, None] * x)
+                    missed = layout.column_norms(defect) / (allowed + TINY)
+                    if (missed > _DRIFT).any():
+                        rest = 1 / np.maximum(missed, 1)
+                        x += iterate(method, layout, Q, precondition, defect, rest, limit)[0]
+                X[:, block], self.iterations = x, self.iterations + count
+        return X
+
+    def _level(self, flipped: bool) -> Level:
+        if flipped not in self._fine:
+            with phase("multigrid"):
+                if flipped:
+                    terms = [term.transpose(term.__class__()) for term in self._level(False).terms]
+                else:
+                    pencil = Pencil.of(self._form.layout, self._form.terms())
+                    pattern = pencil.layout, pencil.indptr, pencil.indices
+                    terms = [create_mat(*pattern, values) for values in pencil.terms]
+                for term in terms:
+                    self._resources.callback(term.destroy)
+                self._fine[flipped] = Level(self._form.layout, terms, self._resources)
+        return self._fine[flipped]
+
+    def _hierarchy(self, flipped: bool) -> Multigrid:
+        form = self._form
+        if flipped not in self._multigrid:
+            with phase("multigrid"):
+                if self._interpolations is None:
+                    arguments = form.symmetric, form.near_null, form.block, self._resources
+                    self._interpolations = aggregation(self._level(False), *arguments)
+                self._multigrid[flipped] = Multigrid(
+                    self._level(flipped), self._interpolations, form.symmetric, self._resources
+                )
+                return_free_memory()
+        return self._multigrid[flipped]
+
+
+def _general(level: Level, shift: complex) -> Operator:
+    """X ↦ Q(σ) X for a σ other than the preconditioner's."""
+    powers = level.powers(complex(shift))
+    real = level.summed(powers.real, slot=1)
+    if not shift.imag:
+        return lambda X: times(real, X, level.entries)
+    imaginary = level.summed(powers.imag, slot=2)
+    return lambda X: times(real, X, level.entries) + 1j * times(imaginary, X, level.entries)
+
+
+def _by_parts(operator: Operator) -> Operator:
+    def apply(X: Array) -> Array:
+        if not np.iscomplexobj(X):
+            return operator(X)
+        real, imaginary = np.hsplit(operator(np.concatenate([X.real.T, X.imag.T]).T), 2)
+        return real + 1j * imaginary
+
+    return apply

@@ -1,0 +1,47 @@
+"""Shifts for a solver to which a new one costs nothing: Wachspress's, each used once."""
+
+import numpy as np
+
+from parlyap.dense.modes import damping
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifts import Progress, Schedule
+from parlyap.shifts.spectrum import Spectrum, smallest_by_inverse_iteration
+from parlyap.shifts.wachspress import spectrum_grid, wachspress_shifts
+
+_WIDEST_SPECTRUM = 1e16  # a singular A would give no lower end
+_RITZ_TOLERANCE = 1e-2  # of the solves that find the lower end
+
+
+def fresh(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Schedule:
+    """Collective. Ends when a real spectrum would have converged, or the solver turns direct."""
+    system = progress.system
+    low = smallest_by_inverse_iteration(
+        system, solver, complex(spectrum.high / _WIDEST_SPECTRUM), _RITZ_TOLERANCE
+    )
+    spectrum = spectrum.with_low(max(low, spectrum.high / _WIDEST_SPECTRUM))
+    shifts = system.layout.redundantly(_ordered, spectrum, progress.target, progress.shifts)
+    for shift in shifts:
+        if not solver.inexact:
+            return
+        yield [shift]
+
+
+def _ordered(spectrum: Spectrum, target: float, used: list[complex]) -> list[complex]:
+    """The fewest that reach the target, in the order that lowers a typical residual soonest.
+
+    Each solve may be less accurate by the factor by which the residual has fallen. An input is
+    mostly smooth, so the slow modes are taken to hold most of it.
+    """
+    grid = spectrum_grid(spectrum.low, spectrum.high)
+    count = 0
+    shifts: list[complex] = []
+    while damping(-grid, np.array(shifts)).sum(axis=0).min() < -np.log(target):
+        count += 1
+        shifts = wachspress_shifts(spectrum.low, spectrum.high, count)
+    gains = damping(-grid, np.array(shifts))
+    left, ordered = (grid / grid[0]) ** -0.5, []
+    while shifts:
+        best = int((left * np.exp(-gains)).sum(axis=1).argmin())
+        left, gains = left * np.exp(-gains[best]), np.delete(gains, best, axis=0)
+        ordered.append(shifts.pop(best))
+    return ordered[len(used) :]  # a resumed run has taken the first
