@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as sla
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
 
 from parlyap.dense import EPS, Array
 from parlyap.dense.svd import svd
@@ -45,16 +47,23 @@ class Deflation:
         rest = abs(self.feedthrough(B, C)) + np.outer(outputs, states) / self.rate
         X: Array = self.R @ B
         Y = C @ self.W
+        rounding = _NULL * np.outer(np.linalg.norm(Y, axis=1), np.linalg.norm(X, axis=0))
         for _ in range(1, self.index):
             X = self.rate * self.N @ X
-            if abs(Y @ X).max() > _ROUNDING * rest.max():
+            rounding = rounding * self.rate * np.linalg.norm(self.N)
+            if (abs(Y @ X) > _ROUNDING * rest + rounding).any():  # each channel has its own units
                 return True
         return False
 
 
 def deflation(A: Array, E: Array) -> Deflation | None:
     """For a regular pencil. None if the ranks that decide it are not clear."""
-    left, right = _equilibration(A, E)
+    even = np.ones((len(A), 1)), np.ones((1, len(A)))
+    return _deflation(A, E, *even) or _deflation(A, E, *_logarithmic_scaling(A, E))
+
+
+def _deflation(A: Array, E: Array, left: Array, right: Array) -> Deflation | None:
+    left, right = _equilibration(A, E, left, right)
     unscaled_E = E
     A, E = (np.asarray(left * M * right) for M in (A, E))
     (W, index), (L, _) = _infinite_subspace(A, E), _infinite_subspace(A.T, E.T)
@@ -80,9 +89,18 @@ def _radius(M: Array) -> float:
     return growth
 
 
-def _equilibration(A: Array, E: Array) -> tuple[Array, Array]:
+def _logarithmic_scaling(A: Array, E: Array) -> tuple[Array, Array]:
+    """Curtis and Reid's, with a free unit of time. It undoes units, but tiny entries skew it."""
+    n, pair = len(A), np.stack([E, A])
+    is_A, rows, columns = np.nonzero(pair)
+    unknowns = np.column_stack([rows, n + columns, 2 * n + is_A]).ravel()
+    sums = sp.csr_matrix((np.ones(len(unknowns)), unknowns, np.arange(0, len(unknowns) + 1, 3)))
+    factors = np.exp(lsqr(sums, -np.log(abs(pair[is_A, rows, columns])))[0])
+    return factors[:n, None], factors[None, n : 2 * n]
+
+
+def _equilibration(A: Array, E: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """A column and a row of factors. Where E is zero, they make A's entries of like size."""
-    left, right = np.ones((len(A), 1)), np.ones((1, len(A)))
 
     def even_out(M: Array, rows: Any, columns: Any, size: float) -> None:
         for _ in range(_SWEEPS):

@@ -28,16 +28,17 @@ class ModalStructure:
     The columns of ``shapes`` make K the identity and M diagonal. The state z holds the amplitudes
     of the modes with mass, their velocities over their frequencies, and the amplitudes of the
     massless directions that have damping. So ‖z‖² is twice the energy, and A + Aᵀ ≤ 0. The other
-    massless directions follow the force at once.
+    massless directions follow the force at once. Any mode above ``fastest`` counts as massless.
     """
 
-    def __init__(self, M: Array, D: Array, K: Array) -> None:
+    def __init__(self, M: Array, D: Array, K: Array, fastest: float = np.inf) -> None:
         R = sla.cholesky(K)
         masses, U = np.linalg.eigh(M)
         heavy = masses > _MASSLESS * masses.max()
         # An SVD of the factors leaves the fast modes twice the digits that eigh(M, K) would.
         root = sla.solve_triangular(R, U[:, heavy] * np.sqrt(masses[heavy]), trans="T")
         Y, periods, _ = np.linalg.svd(root) if root.size else (np.eye(len(K)), np.zeros(0), None)
+        periods = periods[periods * fastest > 1]
         shapes, r = sla.solve_triangular(R, Y), len(periods)
         damping, P = np.linalg.eigh(shapes[:, r:].T @ D @ shapes[:, r:])
         shapes[:, r:], damping = shapes[:, r:] @ P[:, ::-1], damping[::-1]
@@ -52,6 +53,12 @@ class ModalStructure:
     def inertias(self) -> Array:
         """The diagonal of M for the shapes that have a state."""
         return np.pad(self.frequencies**-2.0, (0, self.dynamic - len(self.frequencies)))
+
+    def amplitudes(self, z: Array) -> Array:
+        """Of the shapes that have a state: the displacements of z, and then its velocities."""
+        r = len(self.frequencies)
+        velocities = np.pad(z[r : 2 * r], ((0, self.dynamic - r), (0, 0)))
+        return np.hstack([np.vstack([z[:r], z[2 * r :]]), velocities])
 
     def rayleigh_floor(self) -> tuple[float, float]:
         """α and β with D ≥ αM + βK: half of the largest that each could be alone."""

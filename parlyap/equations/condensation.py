@@ -42,6 +42,8 @@ _LEAST_SHIFTS = 2  # in a round
 _POINTS_PER_DECADE = 6  # between resonances the residual changes slowly
 _BEYOND = 10  # the frequencies go this factor beyond the poles
 _COMBINATIONS = 2  # random ones of the residuals, for each port and shift
+# A direction that is converging to a massless one looks like a mode far above the spectrum.
+_SPURIOUS = 1e3
 _WEAK = 1e-3  # a direction of the residual below this share waits for a later round
 _NOISE = 10 * EPS  # of a residual, relative to the displacement in units that make K's diagonal 1
 
@@ -79,6 +81,8 @@ class Condensation(Iteration):
         self.basis = Columns(layout)
         """Orthonormal; V is this times the units."""
         self.max_order = MAX_ORDER
+        all_heavy = layout.all(system.structure.M.diagonal > 0)
+        self._fastest = np.inf if all_heavy else _SPURIOUS * spectrum.high
         self._ports = np.hstack([forces, displacements, velocities])
         self._splits = np.cumsum([forces.shape[1], displacements.shape[1]])
         self.projected = np.zeros((3, 0, 0))
@@ -212,7 +216,7 @@ class Condensation(Iteration):
 
     def _solved(self) -> tuple[ModalStructure, _Response, Array, float]:
         K, D, M = self.projected
-        model, ports = ModalStructure(M, D, K), self._projected_ports
+        model, ports = ModalStructure(M, D, K, self._fastest), self._projected_ports
         modal = model.modal(model.F @ ports, model.X)
         resonances = modal.poles.imag[modal.poles.imag > -modal.poles.real]
         frequencies = np.union1d(_grid(np.append(self._shifts, abs(modal.poles))), resonances)

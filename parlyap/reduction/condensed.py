@@ -28,6 +28,7 @@ _FIRST_TARGET = 3e-8  # of the largest gain
 _GOAL_SHARE = 0.1
 _ORDERS = (250, 500, MAX_ORDER)  # at each, a model that converges slowly may already be usable
 _H2_ERROR, _USABLE_H2_ERROR = 1e-10, 1e-6  # relative
+_UNDAMPED = 1e-10  # a damping ratio
 _NEGLIGIBLE = 1e-12  # of the largest gain; a smaller feedthrough is rounding
 
 
@@ -77,15 +78,15 @@ class CondensedGramians(GramianPair):
             if error <= _H2_ERROR or usable or self.stop:
                 return norm, 2 * error
             if not self._lower_error(self.basis.residual * _H2_ERROR / error):
+                error = float(self.basis.h2_errors.sum() ** 0.5 / norm)  # 0 if nothing is missing
                 self.stop = self.stop or (Stop.RANK if error > _USABLE_H2_ERROR else None)
                 return norm, 2 * error
         return 0.0, 0.0
 
-    def shapes(self, order: int) -> Array:
-        """The displacements of so many balanced states and of their duals, in the basis."""
-        (Z_c, Z_o), model = self._factors, self.basis.model
+    def balanced_states(self, order: int) -> Array:
+        """So many balanced states and their duals, as states of the condensed model."""
         right, left = self.hankel.coordinates(order)
-        return np.hstack([model.X @ Z_c @ right, model.F.T @ Z_o @ left])
+        return np.hstack([self._factors[0] @ right, self._factors[1] @ left])
 
     def _lower_error(self, target: float) -> bool:
         """Whether the basis could grow."""
@@ -131,7 +132,9 @@ class CondensedGramians(GramianPair):
         Z_o = layout.redundantly(doubled_factor, A.T, np.eye(len(A)), C.T)
         if Z_c is None or Z_o is None:
             poles = self._modal.poles
-            weakest = complex(poles[(poles.real / abs(poles)).argmax()])
+            ratios = -poles.real / abs(poles)
+            undamped = poles[ratios <= max(ratios.min(), _UNDAMPED)]
+            weakest = complex(undamped[abs(undamped).argmin()])  # the fastest have not converged
             self._run.stability.check_near(weakest)
             raise InputError(
                 "the structure is only marginally stable, or so nearly that its stability cannot "

@@ -1,11 +1,13 @@
 """Second-order balanced truncation: a small symmetric M, D and K.
 
-The basis is made of the displacements of the balanced states, each weighted by its Hankel singular
-value. Projecting from both sides with it keeps symmetry and definiteness, and so stability. No
-bound on the error is known.
+The basis is made of the displacements and velocities of the balanced states, each weighted by the
+root of its Hankel singular value. At low orders the modes that weigh most in them, or the slowest
+modes, may be better, and are then taken. Projecting from both sides keeps symmetry and
+definiteness, and so stability. No bound on the error is known.
 """
 
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 import scipy.linalg as sla
@@ -51,24 +53,34 @@ def _chosen(
     gramians: CondensedGramians, order: int | None, tol: float | None
 ) -> tuple[Array, Reduction]:
     """The model, and its shapes in the condensed basis."""
-    structure, (K, _, _) = gramians.basis.model, gramians.basis.projected
+    structure = gramians.basis.model
     modes = structure.shapes[:, : structure.dynamic]
-    snapshots = modes.T @ K @ gramians.shapes(gramians.rank)
-    weights = np.tile(gramians.hankel.values[: gramians.rank], 2)
-    U, values, _ = svd(snapshots * (weights / (np.linalg.norm(snapshots, axis=0) + TINY)))
+    states = gramians.balanced_states(gramians.rank)
+    weights = np.tile(gramians.hankel.values[: gramians.rank], 2) ** 0.5
+    snapshots = structure.amplitudes(states * (weights / (np.linalg.norm(states, axis=0) + TINY)))
+    U, values, _ = svd(snapshots)
+    slowest = np.eye(len(snapshots))
+    heaviest = slowest[:, np.argsort(-np.linalg.norm(snapshots, axis=1))]
     most = int(np.count_nonzero(values > _SIGNIFICANT * values[0]))
     most = min(order or most, most)
     inertias = np.maximum(structure.inertias, _LEAST_INERTIA * structure.inertias.max())
     surrogate = gramians.surrogate()
     grid = search_grid(surrogate.poles)
     full = surrogate.response(grid) + gramians.feedthrough
-    for r in range(1 if tol else most, most + 1):
+
+    def on(basis: Array) -> tuple[float, Array, Reduction]:
         # K is the identity in these coordinates, so the SVD gives the modes of the small model.
-        _, periods, Yt = sla.svd(np.sqrt(inertias)[:, None] * U[:, :r], full_matrices=False)
-        q = modes @ U[:, :r] @ Yt.T / periods
+        _, periods, Yt = sla.svd(np.sqrt(inertias)[:, None] * basis, full_matrices=False)
+        q = modes @ basis @ Yt.T / periods
         model = _model(gramians, q, 1 / periods)
         small = schur_response(model.A, model.B, model.C, 1j * grid)
-        if tol and np.linalg.norm(full - small, 2, axis=(1, 2)).max() <= _MARGIN * tol:
+        return float(np.linalg.norm(full - small, 2, axis=(1, 2)).max()), q, model
+
+    for r in range(1 if tol else most, most + 1):
+        error, q, model = min(
+            (on(basis[:, :r]) for basis in (U, heaviest, slowest)), key=itemgetter(0)
+        )
+        if tol and error <= _MARGIN * tol:
             break
     return q, model
 

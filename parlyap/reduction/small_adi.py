@@ -48,9 +48,8 @@ class SmallAdi:
         """Real shifts, and the mirror images of the complex poles with the most H2 norm left."""
         shares = self._gains * np.linalg.norm(self._left @ self._B_perp, axis=1)
         pairs = self._pairs[np.argsort(-shares)[:_COMPLEX_CANDIDATES]]
-        return [
-            complex(shift) for shift in (*self._real, *pairs, *(pairs + _BROADENING * pairs.imag))
-        ]
+        shifts = (*self._real, *pairs, *(pairs + _BROADENING * pairs.imag))
+        return [complex(shift) for shift in shifts if shift not in self._poles]
 
     def steps(self, shifts: list[complex] | None, order: int) -> Iterator[SmallStep]:
         for index in count():

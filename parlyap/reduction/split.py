@@ -16,7 +16,7 @@ from parlyap.solving.stability import NotStable
 from parlyap.solving.unstable import UnstablePart
 from parlyap.systems.state_space import StateSpace
 
-_NOTHING = 1e-12  # of B or C; if no more is left for the rest, that is rounding
+_NOTHING = 1e-12  # of an entry of B or C; if no more is left for the rest, that is rounding
 
 
 def with_unstable_part(
@@ -27,13 +27,15 @@ def with_unstable_part(
     reduce: Callable[[StateSpace, ShiftedSolver, int | None], Reduction],
 ) -> Reduction:
     """Collective. ``order`` counts the modes that are kept. The errors are those of the rest."""
-    part, norm = UnstablePart(system, solver, spectrum), system.layout.norm
+    part = UnstablePart(system, solver, spectrum)
     part.search()
     while True:
         rest, rest_solver = part.rest
         count = part.V.shape[1]
         ports = ((rest.B, system.B), (rest.outputs("a reduction"), system.outputs("a reduction")))
-        is_empty = count and any(norm(left) <= _NOTHING * norm(whole) for left, whole in ports)
+        # Entry by entry, since a norm would depend on the units of the states and the ports.
+        cancelled = (system.layout.all(abs(left) <= _NOTHING * abs(whole)) for left, whole in ports)
+        is_empty = count and (part.is_everything or any(cancelled))
         if order and order < count + (not is_empty):
             raise InputError(
                 f"the system has {counted(count, 'unstable or marginal mode')}, which an order of "

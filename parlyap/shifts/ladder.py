@@ -37,6 +37,8 @@ def ladder(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Sch
     """Collective. Ends when a real spectrum would have converged."""
     planned: list[complex] = []
     while True:
+        if spectrum.of_closed_loop and _is_below_all_modes(progress):
+            return
         if progress.shifts and spectrum.low > spectrum.high / _WIDEST_SPECTRUM:
             lowest = _lowest(progress.modes(), progress.target) / _RITZ_MARGIN
             if lowest < spectrum.low / (_WORTH_REPLANNING if planned else _WORTH_ANOTHER_STAGE):
@@ -49,6 +51,14 @@ def ladder(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Sch
         stage, planned = cycle.shifts[: solver.groups], cycle.shifts[solver.groups :]
         solver.keep_only(stage)
         yield stage * min(cycle.repeats, _MAX_REPEATS)
+
+
+def _is_below_all_modes(progress: Progress) -> bool:
+    if not progress.shifts:
+        return False
+    modes = progress.modes()
+    slowest = abs(modes.values[modes.weights > progress.target]).min(initial=np.inf)
+    return bool(min(map(abs, progress.shifts)) < slowest * _RITZ_MARGIN)
 
 
 def _lowest(modes: Modes, target: float) -> float:

@@ -1,6 +1,6 @@
 """Estimates of the two ends of the spectrum of E⁻¹A."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Spectrum:
 
     low: float
     high: float
+    of_closed_loop: bool = False
+    """Its solves go through the open loop's, and lose digits at shifts below all of its poles."""
 
     @property
     def middle(self) -> complex:
@@ -39,7 +41,7 @@ class Spectrum:
         return complex(np.sqrt(self.low * self.high))
 
     def with_low(self, low: float) -> "Spectrum":
-        return Spectrum(min(low, self.high / _LEAST_WIDTH), self.high)
+        return replace(self, low=min(low, self.high / _LEAST_WIDTH))
 
 
 def estimated_spectrum(system: StateSpace, solver: ShiftedSolver) -> Spectrum:

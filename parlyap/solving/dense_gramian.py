@@ -28,9 +28,16 @@ def dense_pays(run: Run) -> bool:
     if run.stop:
         return run.stop in (Stop.STAGNATION, Stop.DIVERGENCE)
     since_complex = sum(map(width, dropwhile(lambda shift: not shift.imag, run.shifts)))
-    if columns <= n and since_complex >= max(_TELLING_STEPS, _TELLING_SHARE * n):
+    telling = max(_TELLING_STEPS, _TELLING_SHARE * n)
+    if columns <= n and (since_complex >= telling or (run.steps >= 2 * telling and _rings(run))):
         return columns * (1 + run.steps_to_target() / run.steps) > n
     return columns > n
+
+
+def _rings(run: Run) -> bool:
+    """Whether most of the residual lies in modes that oscillate, which no real stage will damp."""
+    values, weights = run.modes().values, run.modes().weights
+    return bool(weights[abs(values.imag) > abs(values.real)].sum() > weights.sum() / 2)
 
 
 def dense_factor(run: Run, system: StateSpace) -> Columns | None:

@@ -20,10 +20,13 @@ from parlyap.solving.stop import Stop
 from parlyap.solving.unstable import UnstablePart, probes_vanish
 from parlyap.systems.state_space import StateSpace
 
+_MARKOV_TERMS = 8  # enough for a chain of so many integrators
+_FAST_LOOP = 0.9  # of the upper end; with such a crossover, A's spectrum says little
 _HIDDEN = 1e-10  # an input or output with a smaller share in a mode has only rounding errors in it
 _ATTEMPTS = 8  # each for an unstable mode that the residual shows too faintly
 _DETUNING, _AMPLIFICATIONS = 1e-3, 4  # each step so near the mode raises its share a thousandfold
 _NEAR_ZERO = 1e-4  # of the lower end of the spectrum: the shift for a mode at 0
+_SPLIT = 1e-2  # of the matrix's norm; rounding splits a defective eigenvalue, but keeps its mean
 _ON_THE_AXIS = 1e-6  # of the unstable part's norm; a double eigenvalue is split by 1e-8 of it
 
 
@@ -44,11 +47,27 @@ def with_weights(side: StateSpace, Q_root: Array, R_inverse_root: Array) -> Stat
 
 
 def closed_loop_spectrum(system: StateSpace, spectrum: Spectrum) -> Spectrum:
-    """Collective. A high gain moves poles out to about ‖Fᵀ E⁻¹ B‖."""
+    """Collective. Feedback moves poles out to where the loop's gain falls to 1.
+
+    Far out, that gain is the largest of the terms ‖Fᵀ (E⁻¹A)ᵏ E⁻¹ B‖ / |s|ᵏ⁺¹.
+    """
     assert system.quadratic is not None
+    layout, crossover, logarithm = system.layout, 0.0, 0.0
+    b = system.B @ np.random.default_rng(0).standard_normal((system.m, 1))
     with phase("spectrum"), system.inverse_of_E() as invert:
-        fastest = float(np.linalg.norm(system.layout.inner(system.quadratic, invert(system.B))))
-    return replace(spectrum, high=max(spectrum.high, system.layout.max(np.array([fastest]))))
+        for power in range(1, _MARKOV_TERMS + 1):
+            x = invert(b)
+            if not (size := layout.norm(x)):
+                break
+            x, logarithm = x / size, logarithm + np.log(size)
+            seen = np.linalg.norm(layout.inner(system.quadratic, x))
+            crossover = max(crossover, np.exp(logarithm / power) * seen ** (1 / power))
+            b = system.A @ x
+    crossover = layout.max(np.array([crossover]))
+    if crossover < spectrum.high * _FAST_LOOP:
+        return replace(spectrum, of_closed_loop=True)
+    high = max(spectrum.high, crossover)
+    return Spectrum(high, high, of_closed_loop=True).with_low(high)  # the first steps show more
 
 
 def stabilizing_feedback(
@@ -127,7 +146,9 @@ def _hidden_eigenvalue(A: Array, R: Array, C: Array) -> complex | None:
     """Of A, with an eigenvector that C does not see. The columns of V R⁻¹ are orthonormal."""
     R_inverse = np.linalg.inv(R)
     A, C, size = R @ A @ R_inverse, C @ R_inverse, np.linalg.norm(A) or 1
-    for value in np.linalg.eigvals(A) + 0j:
+    values = np.linalg.eigvals(A) + 0j
+    together = abs(values[:, None] - values) <= _SPLIT * size
+    for value in np.append(together @ values / together.sum(axis=1), values):
         stacked = np.vstack([(A - value * np.eye(len(A))) / size, C])
         if value.real > -_ON_THE_AXIS * size and np.linalg.svd(stacked)[1][-1] < _HIDDEN:
             on_axis = abs(value.real) < _ON_THE_AXIS * size

@@ -96,7 +96,9 @@ class Stability:
 
     def _unstable(self, value: complex) -> InputError:
         system, cure = self._system, "Stabilise the model, for instance with parlyap riccati"
-        if not system.dt and system.layout.all(system.A.diagonal * system.E.diagonal > 0):
+        if system.dt:
+            cure = "Stabilise the model"
+        elif system.layout.all(system.A.diagonal * system.E.diagonal > 0):
             cure = (
                 "A looks like a stiffness matrix with the wrong sign: for E x' + K x = B u, A is −K"
             )

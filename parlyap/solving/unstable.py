@@ -7,35 +7,33 @@ there is none, and otherwise their Ritz values lead to one.
 from typing import cast
 
 import numpy as np
-import scipy.linalg as sla
 
-from parlyap.dense import TINY, Array
+from parlyap.dense import Array
 from parlyap.equations.adi import Adi
 from parlyap.equations.radi import PROBES
 from parlyap.errors import InputError
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import combine
-from parlyap.shifted.accurate import solved
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifted.updated import DeflatedSolver
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.shifts.strategies import automatic
+from parlyap.solving.cluster import Cluster, cluster_near
 from parlyap.solving.eigenvalue import regular_point
 from parlyap.solving.run import Run
-from parlyap.solving.stability import NotStable
+from parlyap.solving.stability import NotStable, eigenvalue_text
 from parlyap.systems.state_space import StateSpace
 
 # A probe has a standard normal part in each mode, which no step lowers unless the mode is stable.
 # Both probes have less than this in it once in a thousand times.
 VANISHED = 0.05
 
+_NOTHING = 1e-12  # of a random vector; if no more is left for the rest, that is rounding
 _MAX_STEPS = 400  # of one search; thousands of lightly damped modes would make it endless
 _MAX_MODES = 300  # each is a dense column on both sides
-_BLOCKS = (8, 32, 128)  # vectors of the subspace iteration; more while a cluster fills them
-_ITERATIONS = 8
 _OFFSET = 1e-5  # of the shift from the eigenvalue, relative; others then converge this much a step
-_GAP = 20  # at least, between a cluster and the next eigenvalue, as seen from the shift
 _SUSPECTS = 24  # Ritz values that are followed up after one search
+_LAST_SUSPECTS = 2  # and after one that gave up
 
 
 def probes_vanish(
@@ -55,6 +53,8 @@ def probes_vanish(
     except NotStable as found:
         found.others = run.stability.suspects(run.modes())[:_SUSPECTS]
         raise
+    if run.stop:
+        _look_for_defective(run, solver, spectrum)
     return not run.stop
 
 
@@ -78,6 +78,14 @@ class UnstablePart:
         rest = system.view(B=B, Ct=Ct, deflated=(V, W), regular_point=self.point, quadratic=None)
         rest.scales = system.scales
         return rest, cast(ShiftedSolver, DeflatedSolver(self._solver, system.E, V, W))
+
+    @property
+    def is_everything(self) -> bool:
+        """Whether the rest has no state."""
+        system = self.rest[0]
+        probes = system.layout.random(PROBES, seed=12)
+        left, whole = (system.layout.norm(model.proper(probes)) for model in (system, self._system))
+        return self.V.shape[1] == system.n or left <= _NOTHING * whole
 
     def search(self) -> bool:
         """Take in all that can be found. Whether that is shown to be all."""
@@ -103,16 +111,17 @@ class UnstablePart:
                 self._add_cluster(further.value)
 
     def _add_cluster(self, value: complex) -> None:
-        (system, solver), layout = self.rest, self._system.layout
+        system, solver = self.rest
         with phase("spectrum"):
-            if value:
-                shift = complex(value.real + _OFFSET * abs(value), abs(value.imag))
-            else:
-                self.point = shift = regular_point(self._system, self._solver, self._spectrum.high)
-            V, W = _cluster(system, solver, complex(shift), layout.n - self.V.shape[1])
-        self._solver.keep_only([])
-        W = combine(W, layout.redundantly(np.linalg.inv, layout.inner(W, system.E @ V)).T)
-        self.V, self.W = np.hstack([self.V, V]), np.hstack([self.W, W])
+            found = _cluster(system, solver, self._spectrum, value)
+        if found is None:
+            raise InputError(
+                f"the unstable or marginal eigenvalue near {eigenvalue_text(value)} cannot be told "
+                "from its neighbours in double precision: check that the model has damping"
+            )
+        if abs(value) <= found.distance:
+            self.point = max(self.point, found.distance)
+        self.V, self.W = np.hstack([self.V, found.V]), np.hstack([self.W, found.W])
         if self.V.shape[1] > _MAX_MODES:
             raise InputError(
                 f"the system has more than {_MAX_MODES} unstable or marginal modes, too many to "
@@ -120,48 +129,22 @@ class UnstablePart:
             )
 
 
-def _cluster(system: StateSpace, solver: ShiftedSolver, shift: complex, room: int) -> list[Array]:
-    """Real bases of the right and the left subspace of the eigenvalues nearest to the shift.
-
-    Subspace iteration finds all copies of a multiple eigenvalue, such as rigid modes, at once.
-    """
-    layout = system.layout
-    sides = [(system.E, system.scales.right), (system.E.T, system.scales.left)]
-
-    def iterated(side: int, size: int) -> tuple[Array, Array]:
-        (E, units), X = sides[side], layout.random(size, seed=13)
-        for _ in range(_ITERATIONS):
-            X = layout.orthonormalized(X)
-            X, before = solved(solver, shift, E @ (units * X), E.transposed) / units, X
-        return before, layout.inner(before.conj(), X)
-
-    for size in (min(block, room) for block in _BLOCKS):
-        right = iterated(0, size)
-        count = layout.redundantly(_count_before_gap, right[1], size == room)
-        if count:
-            break
-    else:
-        raise InputError(
-            "the unstable or marginal eigenvalues cannot be told from their many neighbours: check "
-            "that the model has damping"
-        )
-    bases = []
-    for (X, H), (_, units) in zip((right, iterated(1, size)), sides, strict=True):
-        X = X @ layout.redundantly(_dominant_subspace, H, count)
-        X = np.hstack([X.real, X.imag]) if shift.imag else X
-        bases.append(units * layout.orthonormalized(X))
-    return bases
+def _cluster(
+    system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum, value: complex
+) -> Cluster | None:
+    # The eigenvalues of a chain of integrators say nothing of its time scale, and its entries do.
+    scaled = system.scales.left * system.A.magnitudes_times(system.scales.right)
+    radius = max(spectrum.high, system.layout.max(scaled))
+    distance = _OFFSET * abs(value) or regular_point(system, solver, radius)
+    return cluster_near(system, solver, value, distance, radius)
 
 
-def _count_before_gap(H: Array, complete: bool) -> int:
-    sizes = np.sort(abs(np.linalg.eigvals(H)))[::-1]
-    gaps = np.flatnonzero(sizes[:-1] >= _GAP * sizes[1:])
-    return int(gaps[0]) + 1 if gaps.size else len(H) if complete else 0
-
-
-def _dominant_subspace(H: Array, count: int) -> Array:
-    sizes = np.append(np.sort(abs(np.linalg.eigvals(H)))[::-1], TINY)
-    cut = np.sqrt(sizes[count - 1] * max(sizes[count], sizes[count - 1] / _GAP**2))
-    if np.iscomplexobj(H):
-        return sla.schur(H, "complex", sort=lambda value: abs(value) > cut)[1][:, :count]
-    return sla.schur(H, sort=lambda x, y: np.hypot(x, y) > cut)[1][:, :count]
+def _look_for_defective(run: Run, solver: ShiftedSolver, spectrum: Spectrum) -> None:
+    """A defective eigenvalue is too sensitive to be confirmed on its own."""
+    for guess in run.stability.suspects(run.modes())[:_LAST_SUSPECTS]:
+        with phase("spectrum"):
+            found = _cluster(run.system, solver, spectrum, guess)
+        if found and not run.system.layout.all(np.array([found.is_stable])):
+            refusal = NotStable("the system has a repeated eigenvalue that is not stable")
+            refusal.value = guess
+            raise refusal

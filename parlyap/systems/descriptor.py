@@ -85,10 +85,13 @@ def constraints_of(system: StateSpace) -> Constraints:
             "constant, and in a circuit a node may lack a path to the ground: fix one pressure or "
             "voltage, by removing its row and its column."
         ) from None
-    if system.n <= MAX_DENSE_ORDER and (
-        small := layout.redundantly(deflation, A.dense(), E.dense())
-    ):
-        return _DenseConstraints(layout, small)
+    if system.n <= MAX_DENSE_ORDER:
+        if small := layout.redundantly(deflation, A.dense(), E.dense()):
+            return _DenseConstraints(layout, small)
+        raise InputError(
+            "E is singular, and its constraints cannot be told from fast dynamics in double "
+            "precision: write them as zero rows or columns of E, or eliminate them."
+        )
     raise unrecognised("it has zero rows or columns" if not system.structure else "so is M")
 
 

@@ -48,7 +48,8 @@ class Discrete(Kind):
         except SingularMatrix:
             raise InputError(
                 "the system is only marginally stable: (A, E) has an eigenvalue near -1, and the "
-                "Gramian exists only if all lie inside the unit circle. Add damping."
+                "Gramian exists only if all lie inside the unit circle. Scale A by 1 − ε; "
+                "--keep-unstable keeps any other marginal mode, but not this one."
             ) from None
         if Ct is not None and self._keep is not Keep.H2_NORM:
             Ct = _ROOT_2 * Ct

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg as sla
 import scipy.sparse as sp
 import truth
 from constrained import index_1, index_2, mixed_up, proper_part, shuffled, with_dirichlet_rows
@@ -202,3 +203,28 @@ def test_an_unstable_model_with_constraints_is_refused():
     model = index_2()
     with refused("unstable"):
         parlyap.solve(parlyap.System(*model._replace(A=model.A + 10 * model.E)))
+
+
+@pytest.mark.parametrize("gain", [1, 1e4])
+def test_a_channel_that_grows_is_refused_beside_a_larger_one(gain):
+    coupled = np.array([[1.0, -1], [-1, 1]])
+    E = sla.block_diag(coupled + np.diag([1, 0]), 0, 1, coupled)
+    A = -np.eye(6)
+    A[:3, :3] = [[0, 0, 1], [0, -1, 0], [-1, 0, 0]]
+    B = np.eye(6)[:, [2, 3]] * [1, gain]
+    with refused("improper"):
+        parlyap.reduce(parlyap.System(A, B, B.T, E=E), order=2)
+
+
+def test_constraints_without_zero_rows_are_found_in_any_units():
+    rng, n = np.random.default_rng(0), 30
+    J = np.eye(6, 24) + rng.normal(size=(6, 24)) * (rng.random((6, 24)) < 0.2)
+    flow = 1.3 * np.eye(24, k=1) + 0.7 * np.eye(24, k=-1) - 2 * np.eye(24)
+    A, E = np.block([[flow, J.T], [J, np.zeros((6, 6))]]), np.diag(np.arange(n) < 24) * 1.0
+    B, C = E @ rng.normal(size=(n, 2)), rng.normal(size=(2, n))
+    left = 10 ** rng.uniform(-6, 6, (n, 1)) * (np.eye(n) + np.eye(n, k=-6) / 2)
+    right = (np.eye(n) + np.eye(n, k=6) / 2) * 10 ** rng.uniform(-6, 6, n)
+    system = parlyap.System(left @ A @ right, left @ B, C @ right, E=left @ E @ right)
+    rom = parlyap.reduce(system, order=6)
+    exact = C @ np.linalg.solve(0.7j * E - A, B)
+    assert np.linalg.norm(rom.frequency_response([0.7])[0] - exact, 2) <= rom.error_bound < 1

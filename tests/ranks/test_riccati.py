@@ -213,3 +213,19 @@ def test_lqg_balancing_and_its_controller(growth, folder):
 def test_a_controller_that_is_too_small_gets_a_notice():
     rom = parlyap.reduce(parlyap.System(*unstable(truth.random_model(60), 1.5)), "lqg", 1)
     assert "does not stabilise" in " ".join(rom.notices)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1, 1e4])
+@pytest.mark.parametrize("length", [3, 6])
+def test_a_chain_of_integrators_gets_butterworth_poles(length, rate):
+    A, B = rate * np.eye(length, k=1), rate * np.eye(length)[:, -1:]
+    result = parlyap.riccati(parlyap.System(A, B, np.eye(1, length)))
+    assert result.closed_loop_stable
+    np.testing.assert_allclose(abs(np.linalg.eigvals(A - B @ result.K)), rate, rtol=1e-7)
+
+
+@pytest.mark.parametrize("length", [2, 3])
+def test_a_repeated_pole_that_no_output_sees_is_named(length):
+    A = sla.block_diag(-np.diag(np.arange(1.0, 11)), np.eye(length) + np.eye(length, k=1))
+    with refused("C does not see the unstable mode at 1"):
+        parlyap.riccati(parlyap.System(A, np.ones(len(A)), np.r_[np.ones(10), np.zeros(length)]))

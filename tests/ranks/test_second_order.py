@@ -142,7 +142,8 @@ def test_sobt_keeps_the_form(damping, massless, folder):
     )
     omega = model.frequencies()
     of_modes = np.linalg.norm(model.response(omega) - modal.response(omega), 2, axis=(1, 2)).max()
-    assert rom.error_measured < of_modes
+    assert error_of(model, rom) < 1.01 * of_modes
+    assert parlyap.reduce(system_of(model), "sobt", 30).error_measured < of_modes / 50
     V = rom.V.gather()
     assert truth.distance(V.T @ model.K @ V, rom.K) < 1e-9
     for name in ("rom.h5", "rom.mat"):
@@ -290,3 +291,8 @@ def test_free_exports_are_reduced_once_they_are_held(models, path, force):
     held = held._replace(D=held.M + 1e-5 * held.K)
     rom = parlyap.reduce(system_of(held), order=8)
     assert error_of(held, rom) <= rom.error_bound
+
+
+def test_the_h2_norm_of_a_structure_whose_basis_is_complete(models):
+    system = parlyap.load(models / "second_order/LFAT5.mtx")
+    assert analysis.h2_norm(system) == pytest.approx(0.01495548, rel=1e-6)  # by SciPy

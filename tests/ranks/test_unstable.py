@@ -118,3 +118,21 @@ def test_nothing_but_unstable_modes_and_none_at_all():
     assert with_flag.stable and with_flag.error_bound == pytest.approx(
         without.error_bound, rel=1e-6
     )
+
+
+@pytest.mark.parametrize("pole", [0, 1])
+@pytest.mark.parametrize("length", [2, 3, 4])
+def test_a_jordan_block_is_kept_whole(length, pole):
+    A = sla.block_diag(-np.diag(np.arange(1.0, 11)), pole * np.eye(length) + np.eye(length, k=1))
+    model = truth.Model(sp.csr_matrix(A), np.ones((len(A), 1)), np.ones((1, len(A))))
+    rom = parlyap.reduce(parlyap.System(*model), order=length + 3, keep_unstable=True)
+    assert rom.kept_modes == length
+    error = truth.largest_error(model, truth.model_of(rom), POINTS[POINTS.imag > 0.2])
+    assert error <= rom.error_bound < 1e-2
+
+
+def test_a_rest_in_other_units_is_not_taken_for_nothing():
+    B, C = np.array([[1e7], [1e-6], [1e-6]]), np.array([[1e-7, 1e6, 1e6]])
+    rom = parlyap.reduce(parlyap.System(np.diag([1.0, -1, -2]), B, C), order=3, keep_unstable=True)
+    s = 0.5j
+    assert rom.frequency_response([0.5]).item() == pytest.approx(sum(1 / (s - np.r_[1, -1, -2])))
