@@ -118,9 +118,9 @@ def cause(message: str) -> str:
 class Trial:
     """One case. Every rank runs the jobs; only rank 0 runs the methods named judge_*."""
 
-    def __init__(self, name: str, seed: int, tally: Tally, verbose: bool) -> None:
+    def __init__(self, name: str, seed: int, tally: Tally, verbose: bool, solver: str) -> None:
         self.name, self.seed, self.tally, self.verbose = name, seed, tally, verbose
-        self.model = case(name, seed)
+        self.model, self.solver = case(name, seed), solver
         self.referee = Referee(self.model)
         self.system: Any = None
 
@@ -201,8 +201,8 @@ class Trial:
     def solve_once(
         self, job: str, gramian: str, tol: float, **options: Any
     ) -> tuple[Outcome, Figure | None]:
-        call = partial(parlyap.solve, self.system, tol, gramian=gramian, **options)
-        outcome = self.attempt(job, call)
+        options |= {"gramian": gramian, "solver": self.solver}
+        outcome = self.attempt(job, partial(parlyap.solve, self.system, tol, **options))
         if outcome.result is None:
             return outcome, None
         Z = outcome.result.Z.gather()
@@ -239,7 +239,8 @@ class Trial:
             self.reduce_once(method, {"order": min(int(rng.integers(2, 9)), self.model.n - 1)})
 
     def reduce_once(self, method: str, request: dict[str, Any]) -> None:
-        outcome = self.attempt(method, partial(parlyap.reduce, self.system, method, **request))
+        call = partial(parlyap.reduce, self.system, method, solver=self.solver, **request)
+        outcome = self.attempt(method, call)
         if outcome.result is not None:
             self.on_root(method, self.judge_reduction, outcome, request)
             if method == "pork" and not self.referee.discrete:
@@ -298,7 +299,7 @@ class Trial:
         ):
             if job == "h2" and self.referee.discrete:
                 continue  # the referee's Cayley transform has another H2 norm
-            outcome = self.attempt(job, partial(compute, self.system))
+            outcome = self.attempt(job, partial(compute, self.system, solver=self.solver))
             if outcome.result is not None:
                 self.on_root(job, judge, outcome, outcome.result)
 
@@ -357,6 +358,7 @@ def main() -> int:
     )
     add("--quick", action="store_true", help="two small cases a family, and three large ones")
     add("--jobs", type=job_list, default=list(JOBS), help=f"some of {','.join(JOBS)}")
+    add("--solver", choices=["auto", "direct", "iterative"], default="auto")
     add("--verbose", action="store_true", help="a line for every job, with its time")
     add("--part", type=part, default=(1, 1), metavar="K/N", help="the Kth of N shares, from 1")
     options = parser.parse_args()
@@ -374,7 +376,7 @@ def main() -> int:
     tally = Tally()
     for (name, seed), share in zip(cases, shares, strict=True):
         if share == index:
-            Trial(name, seed, tally, options.verbose).run(options.jobs)
+            Trial(name, seed, tally, options.verbose, options.solver).run(options.jobs)
     if COMM.rank == 0:
         tally.show()
     return COMM.bcast(int(bool(tally.faults)))

@@ -18,7 +18,7 @@ _REAL_WINDOW, _COMPLEX_WINDOW = 10, 40
 _STALLED = 0.8  # of the residual is left after the second half of the window
 _FAR_FROM_NORMAL = 1e3  # a normal pencil's residual never grows at all
 _NEGLIGIBLE_ROW = 1e-10  # of the largest; it may hold only rounding errors
-_INNER_SHARE = 1 / 4  # of the target; the defects of the steps point in different directions
+_INNER_SHARE = 1 / 25  # of the target; on meshes all steps together add up to 15 times this
 _LOOSEST = 1e-2  # a step must still do what its shift was chosen for
 INEXACTNESS = 1e-11
 """The relative change of B and C that inexact solves may amount to in a reduction."""

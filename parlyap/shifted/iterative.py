@@ -211,12 +211,11 @@ class IterativeSolver:
                 if flipped:
                     terms = [term.transpose(term.__class__()) for term in self._level(False).terms]
                 else:
-                    pencil = Pencil.of(self._form.layout, self._form.terms())
-                    pattern = pencil.layout, pencil.indptr, pencil.indices
-                    terms = [create_mat(*pattern, values) for values in pencil.terms]
+                    terms = _on_one_pattern(self._form)
                 for term in terms:
                     self._resources.callback(term.destroy)
                 self._fine[flipped] = Level(self._form.layout, terms, self._resources)
+                return_free_memory()
         return self._fine[flipped]
 
     def _hierarchy(self, flipped: bool) -> Multigrid:
@@ -231,6 +230,12 @@ class IterativeSolver:
                 )
                 return_free_memory()
         return self._multigrid[flipped]
+
+
+def _on_one_pattern(form: ShiftedForm) -> list:
+    return_free_memory()
+    pencil = Pencil.of(form.layout, form.terms())
+    return [create_mat(form.layout, pencil.indptr, pencil.indices, term) for term in pencil.terms]
 
 
 def _general(level: Level, shift: complex) -> Operator:

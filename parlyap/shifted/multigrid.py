@@ -14,11 +14,10 @@ from parlyap.dense import TINY, Array
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import row_sums
 from parlyap.parallel.products import times
+from parlyap.parallel.resources import return_free_memory
 from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc, temporary_options, user_options
 
-_COARSEST = (
-    1200  # unknowns, which every rank factorises as a dense matrix in some hundredths of a second
-)
+_COARSEST = 1200  # unknowns; every rank factorises so many densely in some hundredths of a second
 _MOST_DENSE = 3000  # if aggregation stops above this, the last level is only smoothed
 _STRONG = 0.01  # of the diagonal; weaker couplings, as across a jump of the material, join no nodes
 _POWER_STEPS, _POWER_MARGIN = 8, 1.15  # so few steps end short of the largest eigenvalue
@@ -34,7 +33,6 @@ class Level:
         self.diagonals = np.array([_diagonal(term) for term in terms])
         self._sums: list[PETSc.Mat] = []
         self._radii: Array | None = None
-        self._shift: complex | None = None
         self.weights = np.zeros((layout.n_local, 1))
 
     def summed(self, coefficients: Array, slot: int = 0) -> PETSc.Mat:
@@ -86,7 +84,7 @@ class Multigrid:
         self._levels, self._symmetric = [fine], symmetric
         self._transfers: list[tuple[PETSc.Mat, PETSc.Mat, float]] = []
         for P in interpolations:
-            terms = [term.PtAP(P) for term in self._levels[-1].terms]
+            terms = [_bare(term.PtAP(P)) for term in self._levels[-1].terms]
             restriction = P.transpose(PETSc.Mat())
             for mat in (*terms, restriction):
                 resources.callback(mat.destroy)
@@ -159,7 +157,8 @@ def aggregation(
         with temporary_options({name: value for name, value in named.items() if name not in given}):
             pc.setFromOptions()
             pc.setUp()
-        interpolations = [pc.getMGInterpolation(k) for k in range(pc.getMGLevels() - 1, 0, -1)]
+        levels = range(pc.getMGLevels() - 1, 0, -1)
+        interpolations = [_bare(pc.getMGInterpolation(k)) for k in levels]
     for P in interpolations:
         resources.callback(P.destroy)
     return interpolations
@@ -178,6 +177,14 @@ def _for_aggregation(mat: PETSc.Mat, symmetric: bool, block: int) -> PETSc.Mat:
         rows.data.astype(PETSc.ScalarType),
     )
     return PETSc.Mat().createAIJ(mat.getSizes(), bsize=block, csr=csr, comm=mat.comm)
+
+
+def _bare(product: PETSc.Mat) -> PETSc.Mat:
+    """Without the intermediate results, several times its size, that PETSc keeps for reuse."""
+    mat = product.duplicate(copy=True)
+    product.destroy()
+    return_free_memory()
+    return mat
 
 
 def _rows(mat: PETSc.Mat) -> sp.csr_matrix:

@@ -100,3 +100,13 @@ def test_a_checkpoint_of_anything_else_is_refused_and_kept(system, folder):
     with refused("no checkpoint"):
         parlyap.solve(system, checkpoint=folder / "notes.txt")
     assert path.read_bytes() == before and (folder / "notes.txt").read_text() == "my notes"
+
+
+@pytest.mark.parametrize("then", ["iterative", "direct"])
+@pytest.mark.parametrize("first", ["iterative", "direct"])
+def test_resumes_with_either_solver(system, folder, first, then):
+    path = folder / "run.ckpt"
+    stopped = interrupted(system, path, 5, solver=first)
+    result, start = resumed(system, path, solver=then)
+    assert start > stopped.steps
+    assert np.array_equal(result.shifts[: stopped.steps], stopped.shifts)
