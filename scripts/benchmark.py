@@ -9,34 +9,31 @@ A new problem is one more entry in PROBLEMS.
 """
 
 import argparse
-import json
-import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
-from benchmark_truth import residual, rewrite_in_first_order_form, riccati_residual
+from benchmark_runs import (
+    OUTCOME,
+    RAIL,
+    ROOT,
+    Bench,
+    Job,
+    Model,
+    Referee,
+    cell,
+    outcome,
+    pymor_python,
+    seconds,
+    table,
+)
+from benchmark_studies import STUDIES
+from benchmark_truth import residual, rewrite_in_first_order_form
 
-Record = dict[str, Any]
-# The words for `parlyap generate`, a file for `parlyap convert`, or a function that writes a file.
-Model = str | Path | Callable[[Path], None]
-# Gives the true residual from the model's file and the result's.
-Referee = Callable[[Path, Path], float]
-
-ROOT = Path(__file__).resolve().parents[1]
-MODELS = Path(os.environ.get("PARLYAP_MODELS", ROOT.parent / "shared" / "models")).resolve()
-RAIL = MODELS / "rail" / "rail_79841.mat"
-PYMOR = "pymor==2026.1.1"
-ENVIRONMENT = {**os.environ, "OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-OUTCOME = "columns | residual | GiB"
-STUDIES = ("large", "reduce", "checkpoint", "riccati")
 PHASES = ("spectrum", "analysis", "factorization", "solves", "communication")
 
 
@@ -73,154 +70,11 @@ PROBLEMS = {
         Problem(first_order_cantilever, "reduce --order 12", None),
     ),
     "cantilever-large": Problem("cantilever --size 1260", "reduce --order 12", None, None),
+    "heat3d-iterative": Problem(
+        "heat3d --size 50", "solve --solver iterative", baseline=Problem("heat3d --size 50")
+    ),
     "stokes2d": Problem("stokes2d --size 184", referee=None, baseline=None),
 }
-
-
-class Job(NamedTuple):
-    model: Path
-    ranks: int
-    command: str = "solve"
-    referee: Referee | None = residual
-    tree: Path = ROOT
-    """The folder whose package runs."""
-
-
-@dataclass
-class Bench:
-    work: Path
-    repeats: int
-    ranks: list[int]
-    models: dict[tuple[Model, Path], Path] = field(default_factory=dict)
-
-    @property
-    def output(self) -> Path:
-        return self.work / "out.h5"
-
-    def python(self, tree: Path, ranks: int, *words: Any) -> str:
-        """In the work folder, since Python prefers a package in the current one to PYTHONPATH."""
-        command = ["mpirun", "-n", ranks, sys.executable, *words]
-        paths = os.pathsep.join(filter(None, [str(tree), os.environ.get("PYTHONPATH")]))
-        done = subprocess.run(
-            list(map(str, command)),
-            env={**ENVIRONMENT, "PYTHONPATH": paths},
-            cwd=self.work,
-            capture_output=True,
-            text=True,
-        )
-        if done.returncode not in (0, 3):
-            sys.exit(done.stderr)
-        return done.stdout
-
-    def parlyap(self, tree: Path, ranks: int, *words: Any) -> Record:
-        """The command's JSON, and its wall time."""
-        start = time.perf_counter()
-        summary = self.python(tree, ranks, "-m", "parlyap", *words, "--json")
-        return {**json.loads(summary), "wall": time.perf_counter() - start}
-
-    def export(self, commit: str) -> Path:
-        """A folder with that commit's package."""
-        tree, archive = self.work / "baseline", self.work / "baseline.tar"
-        if subprocess.run(
-            ["git", "-C", ROOT, "archive", "-o", archive, commit, "parlyap"]
-        ).returncode:
-            sys.exit(f"cannot export the package of {commit}")
-        shutil.unpack_archive(archive, tree)
-        # Or the working tree would be compared with itself, and nothing would show it.
-        found = self.python(tree, 1, "-c", "import parlyap; print(parlyap.__file__)").strip()
-        if not Path(found).is_relative_to(tree):
-            sys.exit(f"Python imports {found} in place of the baseline")
-        return tree
-
-    def model(self, model: Model, tree: Path = ROOT) -> Path:
-        if (model, tree) not in self.models:
-            path = self.models[model, tree] = self.work / f"model{len(self.models)}.h5"
-            if isinstance(model, str):
-                self.parlyap(tree, max(self.ranks), "generate", *model.split(), "-o", path)
-            elif isinstance(model, Path):
-                self.parlyap(tree, max(self.ranks), "convert", model, "-o", path)
-            else:
-                model(path)
-        return self.models[model, tree]
-
-    def medians(self, *jobs: Job, key: str = "seconds") -> list[Record]:
-        """The median run of each job. They take turns, so that a machine's drift hits all alike."""
-        runs: list[list[Record]] = [[] for _ in jobs]
-        checked: dict[int, float] = {}
-        for _ in range(self.repeats):
-            for index, job in enumerate(jobs):
-                for leftover in (self.output, self.work / "run.ckpt"):
-                    leftover.unlink(missing_ok=True)
-                words = *job.command.split(), job.model, "-o", self.output
-                run = self.parlyap(job.tree, job.ranks, *words)
-                if job.referee and index not in checked:
-                    checked[index] = job.referee(job.model, self.output)
-                runs[index].append({**run, "true_residual": checked.get(index)})
-        middles = [statistics.median_high(run[key] for run in job) for job in runs]
-        return [next(r for r in job if r[key] == m) for job, m in zip(runs, middles, strict=True)]
-
-    def pymor(self, python: Path, model: Path) -> Record:
-        """The faster of its two strategies, if that converges; the second gets the first's time."""
-        best: Record = {}
-        for strategy in ("projection", "wachspress"):
-            limit = best["seconds"] + 10 if best.get("converged") else None
-            script = ROOT / "scripts" / "benchmark_pymor.py"
-            try:
-                command: list[Any] = [python, script, model, strategy, self.output]
-                done = subprocess.run(
-                    command, capture_output=True, text=True, timeout=limit, check=True
-                )
-            except subprocess.SubprocessError:  # too slow, or no real shifts exist
-                continue
-            true = residual(model, self.output)
-            run = {
-                **json.loads(done.stdout),
-                "strategy": strategy,
-                "true_residual": true,
-                "converged": true < 1.1e-10,
-            }
-            best = min(
-                best or run,
-                run,
-                key=lambda r: (
-                    not r["converged"],
-                    r["seconds"] if r["converged"] else r["true_residual"],
-                ),
-            )
-        return best
-
-
-def pymor_python() -> Path:
-    """pyMOR gets an environment of its own, with the current NumPy and SciPy."""
-    python = ROOT / "build" / "pymor" / "bin" / "python"
-    if not python.exists():
-        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", PYMOR, "h5py"], check=True)
-    return python
-
-
-def table(*rows: str) -> None:
-    head, *body = rows
-    print(
-        "",
-        *(f"| {row} |" for row in (head, " | ".join(["---"] * (head.count("|") + 1)), *body)),
-        sep="\n",
-        flush=True,
-    )
-
-
-def cell(run: Record, key: str, form: str = "") -> str:
-    """Not every command reports every figure, and not every run takes place."""
-    return "–" if run.get(key) is None else format(run[key], form)
-
-
-def seconds(run: Record) -> str:
-    return cell(run, "seconds", ".3g") + " (not converged)" * (not run.get("converged", True))
-
-
-def outcome(run: Record) -> str:
-    memory = f"{run['peak_memory'] / 2**30:.2f}" if "peak_memory" in run else "–"
-    return f"{cell(run, 'rank')} | {cell(run, 'true_residual', '.1e')} | {memory}"
 
 
 def compare(bench: Bench, names: list[str], python: Path | None) -> None:
@@ -233,7 +87,11 @@ def compare(bench: Bench, names: list[str], python: Path | None) -> None:
             *(Job(model, n, problem.command, problem.referee) for n in bench.ranks)
         )
         last = runs[-1]
-        peer = bench.pymor(python, model) if python and problem.referee is residual else {}
+        peer = (
+            bench.pymor(python, model)
+            if python and problem.command == "solve" and problem.referee is residual
+            else {}
+        )
         ratio = (
             f"{peer['seconds']:.3g} ({peer['strategy']}) | {peer['seconds'] / last['seconds']:.1f}"
             if peer
@@ -279,61 +137,6 @@ def compare_with_baseline(bench: Bench, names: list[str], commit: str) -> None:
     table(f"problem | ranks | steps | factorisations | residual | {times}", *rows)
 
 
-def large(bench: Bench) -> None:
-    rows, bench = [], replace(bench, repeats=min(bench.repeats, 3))
-    for size, words in ((316, "solve"), (1000, "solve"), (1000, "solve --max-memory 4G")):
-        [run] = bench.medians(Job(bench.model(f"heat2d --size {size}"), max(bench.ranks), words))
-        rows.append(
-            f"{size**2:,} | `{words}` | {run['seconds']:.3g} | {run['groups']} | {outcome(run)}"
-        )
-    table(f"heat2d, n | command | s | groups | {OUTCOME}", *rows)
-
-
-def reduce(bench: Bench) -> None:
-    job = Job(bench.model(RAIL), max(bench.ranks))
-    solve, bt = bench.medians(job, job._replace(command="reduce --order 50", referee=None))
-    ratio = bt["seconds"] / solve["seconds"]
-    table(
-        "rail | s | factorisations | ratio",
-        f"`solve` | {solve['seconds']:.3g} | {solve['factorizations']} | 1",
-        f"`reduce --order 50` | {bt['seconds']:.3g} | {bt['factorizations']} | {ratio:.2f}",
-    )
-
-
-def checkpoint(bench: Bench) -> None:
-    job = Job(bench.model(RAIL), max(bench.ranks))
-    jobs = job, job._replace(command="solve --checkpoint run.ckpt")
-    plain, saving = bench.medians(*jobs, key="wall")
-    spent = saving["timings"]["checkpoint"]
-    share = spent / (saving["wall"] - spent)
-    table(
-        "rail | whole command, s | of which checkpoints, s | share",
-        f"`solve` | {plain['wall']:.3g} | 0 | 0",
-        f"`solve --checkpoint` | {saving['wall']:.3g} | {spent:.2f} | {share:.1%}",
-    )
-
-
-def riccati(bench: Bench, python: Path | None) -> None:
-    rows = []
-    for name in ("rail", "convdiff2d"):
-        job = Job(bench.model(PROBLEMS[name].model), max(bench.ranks), "riccati", riccati_residual)
-        gramian = job._replace(command="solve --gramian observability", referee=None)
-        linear, quadratic = bench.medians(gramian, job)
-        peer = "– | –"
-        if python and name == "rail":
-            script = ROOT / "scripts" / "benchmark_pymor.py"
-            command: list[Any] = [python, script, job.model, "radi", bench.output]
-            theirs = json.loads(subprocess.check_output(command))["seconds"]
-            peer = f"{theirs:.3g} | {theirs / quadratic['seconds']:.1f}"
-        ratio = quadratic["seconds"] / linear["seconds"]
-        rows.append(
-            f"{name} | {seconds(linear)} | {seconds(quadratic)} | {ratio:.2f} | "
-            f"{cell(quadratic, 'true_residual', '.1e')} | {peer}"
-        )
-    times = "observability Gramian, s | `riccati`, s | ratio"
-    table(f"problem | {times} | residual | pyMOR's RADI, s | times as fast", *rows)
-
-
 def rank_counts(text: str) -> list[int]:
     counts = sorted({int(word) for word in text.split(",")})
     if counts[0] < 1:
@@ -363,17 +166,15 @@ def main() -> None:
     names = options.names or known
     if unknown := set(names) - set(known):
         parser.error(f"cannot run {', '.join(unknown)}; choose from {', '.join(known)}")
-    bench = Bench(Path(tempfile.mkdtemp()), options.repeats, options.ranks)
+    bench = Bench(Path(tempfile.mkdtemp()), options.repeats, options.ranks, not options.no_pymor)
     try:
         if options.baseline:
             compare_with_baseline(bench, names, options.baseline)
         elif problems := [name for name in names if name in PROBLEMS]:
-            compare(bench, problems, None if options.no_pymor else pymor_python())
-        for study in (large, reduce, checkpoint):
-            if study.__name__ in names:
-                study(bench)
-        if "riccati" in names:
-            riccati(bench, None if options.no_pymor else pymor_python())
+            compare(bench, problems, pymor_python() if bench.with_pymor else None)
+        for name in names:
+            if name in STUDIES:
+                STUDIES[name](bench)
     finally:
         shutil.rmtree(bench.work)
 

@@ -1,12 +1,15 @@
 """The benchmark's referee, which uses nothing of parlyap or pyMOR."""
 
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import LinearOperator, cg, eigsh
+
+_NO_RTOL = {"rtol" if "rtol" in signature(cg).parameters else "tol": 0}  # renamed in SciPy 1.12
 
 
 def _matrix(file: h5py.File, name: str) -> Any:
@@ -46,15 +49,25 @@ def riccati_residual(model: Path, result: Path) -> float:
         return _residual(A.T, None if E is None else E.T, file["C"][()].T, B, result)
 
 
+def static_error(model: Path, result: Path) -> float:
+    """‖G(0) − G_r(0)‖₂ of a reduced model, by CG on a symmetric A."""
+    A, _, B = read_model(model)
+    with h5py.File(model) as full, h5py.File(result) as rom:
+        C, (A_r, B_r, C_r) = full["C"][()], (rom[name][()] for name in "ABC")
+    K = -A
+    X = np.column_stack([cg(K, b, atol=1e-11 * np.linalg.norm(b), **_NO_RTOL)[0] for b in B.T])
+    return float(np.linalg.norm(C @ X + C_r @ np.linalg.solve(A_r, B_r), 2))
+
+
 def _residual(A: Any, E: Any, B: Any, F: Any, result: Path) -> float:
     with h5py.File(result) as file:
         Z = file["Z"][()]
-    AZ, EZ, scale = A @ Z, Z if E is None else E @ Z, np.linalg.norm(B, 2) ** 2
-
-    K = EZ @ (Z.T @ F)
+    E, scale = sp.identity(len(B)) if E is None else E, np.linalg.norm(B, 2) ** 2
+    K = E @ (Z @ (Z.T @ F))
 
     def times(x: Any) -> Any:
-        linear = AZ @ (EZ.T @ x) + EZ @ (AZ.T @ x)
+        PEx, PAx = (Z @ (Z.T @ np.column_stack([E.T @ x, A.T @ x]))).T  # no room for A Z and E Z
+        linear = A @ PEx + E @ PAx
         return (linear + B @ (B.T @ x) - K @ (K.T @ x)) * (1e10 / scale)
 
     start = np.random.default_rng(0).standard_normal(len(B))

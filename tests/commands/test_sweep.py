@@ -5,5 +5,10 @@ import sys
 from shell import ROOT, run
 
 
+def test_no_verdict_is_false_with_the_iterative_solver():
+    words = "--solver iterative --seeds 0 --family foster thermal_chain mixed_units"
+    assert "Faults: none" in run(sys.executable, ROOT / "scripts/sweep.py", *words.split()).stdout
+
+
 def test_no_verdict_is_false():
     assert "Faults: none" in run(sys.executable, ROOT / "scripts/sweep.py", "--quick").stdout
