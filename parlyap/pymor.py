@@ -7,7 +7,7 @@ from typing import Any
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR, RiccatiSolverLR
 
-from parlyap.api.gathered import gathered_factor, gathered_riccati_factor
+from parlyap.api.gathered import HANDED_OVER, factor_on_root, gathered_factor
 from parlyap.errors import InputError
 from parlyap.event_loop import parked_ranks
 
@@ -31,8 +31,8 @@ class LyapunovSolver(LyapunovSolverLR):
         E = None if equation.E is None else to_matrix(equation.E, format="csr")
         if equation.trans:
             A, E = A.T, None if E is None else E.T
-        arguments = A, equation.B.to_numpy(), E, dt
-        return equation.A.source.from_numpy(_on_all_ranks(gathered_factor, arguments, self))
+        matrices = {"A": A, "B": equation.B.to_numpy(), "E": E}
+        return equation.A.source.from_numpy(_on_all_ranks(self, matrices, is_riccati=False, dt=dt))
 
 
 class RiccatiSolver(RiccatiSolverLR):
@@ -51,15 +51,19 @@ class RiccatiSolver(RiccatiSolverLR):
             "C": equation.C.to_numpy().T,
             "E": None if equation.E is None else to_matrix(equation.E, format="csr"),
         }
-        arguments = matrices, equation.R, not equation.trans
-        return equation.A.source.from_numpy(_on_all_ranks(gathered_riccati_factor, arguments, self))
+        job = {"is_riccati": True, "dt": None, "R": equation.R, "dual": not equation.trans}
+        return equation.A.source.from_numpy(_on_all_ranks(self, matrices, **job))
 
 
-def _on_all_ranks(function: Any, arguments: tuple, solver: Any) -> Any:
-    options = dict(solver.options or {})
+def _on_all_ranks(solver: Any, matrices: dict[str, Any], **job: Any) -> Any:
+    job = {**(solver.options or {}), "tol": solver.tol, **job}
     if not (mpi := parked_ranks()):
-        return function(*arguments, solver.comm, solver.tol, options)
-    Z = mpi.call(function, *arguments, None, solver.tol, options)
+        return gathered_factor(matrices, solver.comm, **job)
+    HANDED_OVER.update({name: M for name, M in matrices.items() if M is not None})
+    try:
+        Z = mpi.call(factor_on_root, list(HANDED_OVER), **job)
+    finally:
+        HANDED_OVER.clear()
     _release_at_exit(mpi)
     return Z
 

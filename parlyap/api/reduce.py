@@ -13,8 +13,9 @@ from parlyap.api.arguments import Model, check_choice, check_count, check_positi
 from parlyap.api.reduced_model import ReducedModel
 from parlyap.api.result import Result
 from parlyap.api.riccati import check_continuous
+from parlyap.api.running import Supervision
 from parlyap.api.solve import equation_of
-from parlyap.api.watch import Monitor, Watcher
+from parlyap.api.watch import Monitor
 from parlyap.api.words import about_reduction
 from parlyap.dense import Array
 from parlyap.dense.sylvester import with_conjugates
@@ -47,6 +48,8 @@ def reduce(
     solver: str = "auto",
     groups: int | str = "auto",
     max_memory: str | float | None = None,
+    checkpoint: Any = None,
+    checkpoint_interval: float = 5.0,
     monitor: Monitor | None = None,
 ) -> ReducedModel:
     """A model ``x' = A x + B u``, ``y = C x + D u`` of low order, for a stable system with C.
@@ -74,14 +77,13 @@ def reduce(
     if method == "lqg":
         check_continuous(model, "the Riccati equations of lqg")
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
+    supervision = Supervision(model, monitor, checkpoint, checkpoint_interval)
     solved_inputs = result._request["inputs"] if result else None
     gramian = result._request.get("gramian", "") if result else ""
     is_dual, limits = gramian == "observability", Limits(groups, max_memory, solver)
 
     with collecting_notices(model.notices) as notices, ExitStack() as stack:
-        request = Request(
-            order, tol, ShiftRequest.parse(shifts), Watcher(monitor), bool(keep_unstable)
-        )
+        request = Request(order, tol, ShiftRequest.parse(shifts), None, bool(keep_unstable))
         strategy, keep = request.shifts.strategy, METHODS[method].keep
         run = result._adi if result and method == "pork" and strategy == "auto" else None
         # In discrete time the dual run's C is scaled otherwise, so its steps do not carry over.
@@ -99,7 +101,14 @@ def reduce(
             found = found.transposed() if is_dual else found
         else:
             _check_goal(method, order, tol, request.shifts)
-            found = reduced(full, method, request, limits)
+            plain = equation_of(problem.plain, gramian, solved_inputs)
+            plain = (plain.dual() if is_dual else plain).with_inputs(inputs)
+            words = ["reduce --method", method]
+            words += ["--keep-unstable"] if keep_unstable else []
+            words += ["with --shifts"] if strategy != "auto" else []
+            watch = supervision.reduction_watcher(plain, " ".join(words))
+            found = reduced(full, method, replace(request, watch=watch, enrol=watch.enrol), limits)
+            watch.save(None)
         if method == "pork":
             _note_h2_error(found)
         matrices = _matrices(problem, found, full.D)

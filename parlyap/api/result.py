@@ -11,7 +11,7 @@ from parlyap.api.summary import Summarized, provenance
 from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.io.atomic import check_writable
-from parlyap.io.hdf5 import Tall, write_hdf5
+from parlyap.io.hdf5_writer import Tall, write_hdf5
 from parlyap.io.model_file import version_for
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.layout import Block

@@ -1,6 +1,7 @@
 """What ``solve`` and ``riccati`` share: checkpoints, the monitor, and making the result."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from parlyap.api.arguments import Model
 from parlyap.api.result import Result
-from parlyap.api.watch import Monitor, Watcher
+from parlyap.api.watch import Monitor, ReductionWatcher, Watcher
 from parlyap.dense.sylvester import width, with_conjugates
 from parlyap.equations.iteration import Iteration
 from parlyap.io.atomic import check_writable
@@ -51,6 +52,14 @@ class Supervision:
                 f"resumed from {self._path} at step {steps}, residual {iteration.residual:.2e}"
             )
         return Watcher(self._monitor, checkpoint, self._interval)
+
+    def reduction_watcher(self, plain: StateSpace, job: str) -> Watcher:
+        """``job`` names the options that decide which iterations there are."""
+        if not self._path:
+            return Watcher(self._monitor)
+        fingerprint = f"{plain.fingerprint()} {plain.dual().fingerprint()} {bool(plain.dt)}"
+        open_for = partial(Checkpoint, self._path, fingerprint=fingerprint, method=job)
+        return ReductionWatcher(self._monitor, open_for, self._interval)
 
 
 @dataclass(frozen=True)

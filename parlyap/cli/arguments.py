@@ -92,6 +92,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--shifts", default="auto", help=_SHIFTS)
     add("--keep-unstable", action="store_true", help="keep unstable and marginal modes exactly")
+    _add_checkpoint(reduce)
     _add_job_options(reduce)
 
     riccati = command("riccati", "compute the optimal feedback of an LQ problem", "OUT.h5")

@@ -28,6 +28,16 @@ from parlyap.parallel.resources import peak_memory
 from parlyap.parallel.stack import MPI
 
 _PARTS = (*"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "dt")
+_JOB_OPTIONS = [
+    "tol",
+    "shifts",
+    "inputs",
+    "solver",
+    "groups",
+    "max_memory",
+    "checkpoint",
+    "checkpoint_interval",
+]
 
 
 def solve_command(options: Namespace, console: Console) -> bool:
@@ -44,48 +54,26 @@ def riccati_command(options: Namespace, console: Console) -> bool:
 def _factor_command(
     job: Callable[..., Any], own: str, options: Namespace, console: Console
 ) -> bool:
-    if options.checkpoint:
-        options.signals.listen()  # again, since PETSc installs handlers as it starts
-    stopped = False
-
-    def monitor(steps: int, residual: float) -> bool:
-        nonlocal stopped
-        console.progress(steps, residual, options.tol)
-        stopped = options.signals.received
-        return stopped
-
-    names = (
-        f"{own} tol shifts max_steps inputs solver groups max_memory checkpoint checkpoint_interval"
-    )
-    with _model(options) as system:
-        result, failure = _attempt(job, system, options, names, monitor)
-        stopped = bool(failure) and not system.layout.all(not stopped)
-        if stopped:
-            console.line(f"stopped by a signal; the same command resumes from {options.checkpoint}")
-        else:
-            result.save(options.output)
+    result, failure, stopped = _run(job, f"{own} max_steps", options, console, options.tol)
     details = {key: result._request[key] for key in ("ranks", "groups")}
-    details |= {"timings": result.timings, "peak_memory": peak_memory(system.comm)}
+    details |= {"timings": result.timings, "peak_memory": peak_memory(MPI.COMM_WORLD)}
     console.summary(result._summary(), **details, notices=result.notices)
     if failure and not stopped:
         raise failure
     return stopped
 
 
-def reduce_command(options: Namespace, console: Console) -> None:
-    def monitor(steps: int, residual: float) -> None:
-        console.progress(steps, residual, 1e-10)
-
-    names = "method order tol shifts keep_unstable inputs solver groups max_memory"
-    with _model(options) as system:
-        model, failure = _attempt(reduce, system, options, names, monitor)
-        model.save(options.output)
+def reduce_command(options: Namespace, console: Console) -> bool:
+    model, failure, stopped = _run(reduce, "method order keep_unstable", options, console, 1e-10)
+    if stopped:
+        return True
     facts = model._summary()
     if model.h2_norm:
         facts["relative_h2_error"] = model.h2_error / model.h2_norm
-    console.summary(facts, notices=model.notices)
+    console.summary(facts, notices=model.notices, peak_memory=peak_memory(MPI.COMM_WORLD))
     if failure:
         raise failure
+    return False
 
 
 def analyze_command(options: Namespace, console: Console) -> None:
@@ -150,15 +138,35 @@ def _model(options: Namespace) -> Model:
     return system
 
 
-def _attempt(
-    job: Callable[..., Any], system: Model, options: Namespace, names: str, monitor: Any
-) -> tuple[Any, ConvergenceError | None]:
-    """A result that misses the tolerance is written all the same."""
-    try:
-        arguments = {name: getattr(options, name) for name in names.split()}
-        return job(system, monitor=monitor, **arguments), None
-    except ConvergenceError as failure:
-        return failure.result, failure
+def _run(
+    job: Callable[..., Any], own: str, options: Namespace, console: Console, goal: float
+) -> tuple[Any, ConvergenceError | None, bool]:
+    """The result, why it misses the request, and whether a signal stopped it.
+
+    Only in that last case is it not written. ``own`` names the options that only this job has.
+    """
+    if options.checkpoint:
+        options.signals.listen()  # again, since PETSc installs handlers as it starts
+    stopped, failure = False, None
+
+    def monitor(steps: int, residual: float) -> bool:
+        nonlocal stopped
+        console.progress(steps, residual, goal)
+        stopped = options.signals.received
+        return stopped
+
+    arguments = {name: getattr(options, name) for name in (*own.split(), *_JOB_OPTIONS)}
+    with _model(options) as system:
+        try:
+            result = job(system, monitor=monitor, **arguments)
+        except ConvergenceError as error:
+            result, failure = error.result, error
+        stopped = bool(failure) and not system.layout.all(not stopped)
+        if stopped:
+            console.line(f"stopped by a signal; the same command resumes from {options.checkpoint}")
+        else:
+            result.save(options.output)
+    return result, failure, stopped
 
 
 def _frequencies(text: str) -> Any:

@@ -86,6 +86,7 @@ def _unless_model(path: Path) -> dict[str, Any] | None:
 def _checkpoint(path: Path) -> dict[str, Any]:
     header, records, _ = read_index(path)
     steps = [step for record in records for step in record["steps"]]
+    steps = [step for step in steps if step.get("part") == steps[-1].get("part")]
     return {
         "kind": "checkpoint",
         "format_version": header["format_version"],

@@ -11,16 +11,23 @@ _LAUNCHERS = (
     ("PMI_SIZE", "an MPICH-style mpiexec or srun"),
     ("SLURM_STEP_NUM_TASKS", "srun"),
 )
+_OVERRIDE = "PARLYAP_INDEPENDENT"
+_INTERACTIVE = "SLURM_PTY_PORT"  # in the shell of srun --pty, which is one task of many
+_WRITE_NOTHING = ("info", "verify", "analyze")
 
 
-def check_launch(world_size: int, library: str) -> None:
-    """Refuse to run as one of N copies that each believe they are alone."""
+def check_launch(command: str, world_size: int, library: str) -> None:
+    """Refuse to run as one of N copies that each believe they are alone, and write one file."""
+    if command in _WRITE_NOTHING or os.environ.get(_OVERRIDE, "0") not in ("", "0"):
+        return
     for variable, launcher in _LAUNCHERS:
         if (copies := os.environ.get(variable, "")).isdigit():
-            if world_size == 1 and int(copies) > 1:
+            in_a_shell = launcher == "srun" and _INTERACTIVE in os.environ
+            if world_size == 1 and int(copies) > 1 and not in_a_shell:
                 raise InputError(
                     f"{launcher} started {copies} copies, but each is an MPI world of one rank. "
-                    f"Use the mpirun that belongs to mpi4py's MPI ({library}), or srun --mpi=pmix."
+                    f"Use the mpirun that belongs to mpi4py's MPI ({library}), or srun --mpi=pmix. "
+                    f"If each copy is meant to work on its own, set {_OVERRIDE}=1."
                 )
             return
 

@@ -37,7 +37,7 @@ def main(words: list[str] | None = None) -> int:
 def _run(options: Namespace) -> int:
     from parlyap.parallel.stack import MPI, mpi_library, set_options
 
-    check_launch(MPI.COMM_WORLD.size, mpi_library())
+    check_launch(options.command, MPI.COMM_WORLD.size, mpi_library())
     from parlyap.cli.commands import COMMANDS
 
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort

@@ -145,7 +145,11 @@ class Condensation(Iteration):
     def resume(self, steps: Iterable[Step]) -> None:
         for step in steps:
             self._take(step)
-        if len(self.basis):
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Collective. Bring ``model`` up to a basis that has grown since the last whole round."""
+        if len(self.basis) > self._response.q.shape[1]:
             self._solve_projection()
 
     def factor(self) -> Columns:

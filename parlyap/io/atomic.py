@@ -10,6 +10,9 @@ from typing import IO, Any
 
 from parlyap.errors import InputError, SolverError
 
+PAGE = 4096
+"""Ranks on different nodes must not write to one page."""
+
 
 def check_writable(path: Path, inputs: Iterable[str | Path] = ()) -> None:
     """Refuse an output that could not be written, or that is one of the inputs."""

@@ -20,7 +20,7 @@ from parlyap.dense import Array
 from parlyap.dense.step import Step
 from parlyap.errors import InputError
 from parlyap.io import FORMAT_VERSION
-from parlyap.io.atomic import aside, explaining_failure, reserve, write_at
+from parlyap.io.atomic import PAGE, aside, explaining_failure, reserve, write_at
 from parlyap.io.reading import explaining_damage
 from parlyap.parallel.agree import on_root, together
 from parlyap.parallel.layout import Layout
@@ -28,7 +28,6 @@ from parlyap.parallel.layout import Layout
 SIGNATURE = b"parlyap checkpoint\n"
 
 _FRAME = struct.Struct("<QI")
-_PAGE = 4096  # ranks on different nodes must not write to one page
 
 
 class Checkpoint:
@@ -40,6 +39,8 @@ class Checkpoint:
         self._identity = {"method": method, "n": layout.n, "model": fingerprint}
         self._version = 1 if method in ("adi", "rksm") else 2
         self._saved = self._end = 0
+        self.parts: list[int] = []
+        """Where several iterations share the file, the one that each step belongs to."""
 
     def steps(self) -> Iterator[Step]:
         """The steps of all complete records, if the file exists."""
@@ -55,6 +56,7 @@ class Checkpoint:
             for step in record["steps"]:
                 block, columns = np.hsplit(columns, [step["columns"]])
                 mix = np.array(step["mix"], dtype=float).reshape(step["mix_shape"])
+                self.parts += [step["part"]] if "part" in step else []
                 yield Step(complex(*step["shift"]), block, mix, step["residual"])
             self._saved, self._end = self._saved + len(record["steps"]), record["end"]
 
@@ -64,11 +66,13 @@ class Checkpoint:
         if not steps:
             return
         blocks = [step.block for step in steps]
-        record = {
+        record: dict[str, Any] = {
             "rows": self._layout.offsets.tolist(),
             "checksum": _checksum(self._layout, blocks),
             "steps": [_described(step) for step in steps],
         }
+        for described, part in zip(record["steps"], self.parts[self._saved :], strict=False):
+            described["part"] = part
         head = (
             b""
             if self._end
@@ -101,9 +105,9 @@ class Checkpoint:
                 f"the checkpoint {self.path} belongs to another model, other inputs or the other "
                 f"Gramian: {cure}"
             )
-        if header["method"] != self._identity["method"]:
+        if any(header[key] != self._identity[key] for key in ("method", "n")):
             raise InputError(
-                f"the checkpoint {self.path} is of --method {header['method']}: use that, {cure}"
+                f"the checkpoint {self.path} is of {_job(header['method'])}: use that, {cure}"
             )
 
     def _read_columns(self, record: dict[str, Any]) -> Array:
@@ -141,6 +145,10 @@ def read_index(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]], int]:
         return header, records, header_end
 
 
+def _job(method: str) -> str:
+    return method if method.startswith("reduce") else f"--method {method}"
+
+
 def _described(step: Step) -> dict[str, Any]:
     return {
         "shift": [step.shift.real, step.shift.imag],
@@ -171,7 +179,7 @@ def _width(record: dict[str, Any]) -> int:
 def _chunk_starts(position: int, record: dict[str, Any]) -> list[int]:
     """Where each writer's chunk starts, and where the record ends."""
     sizes = np.array([position, *(8 * _width(record) * np.diff(record["rows"]))])
-    return np.cumsum(-(-sizes // _PAGE) * _PAGE).tolist()
+    return np.cumsum(-(-sizes // PAGE) * PAGE).tolist()
 
 
 def _write_blocks(file: IO[bytes], offset: int, blocks: list[Array], durable: bool) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parlyap.io.hdf5 import Tall, write_hdf5
+from parlyap.io.hdf5_writer import Tall, write_hdf5
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import SparseMatrix
 

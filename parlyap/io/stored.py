@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from parlyap.io.formats import is_plain_hdf5, read_variables
-from parlyap.io.hdf5 import check_hdf5_name, read_attributes, read_hdf5, write_hdf5
+from parlyap.io.hdf5 import read_attributes, read_hdf5
+from parlyap.io.hdf5_writer import check_hdf5_name, write_hdf5
 from parlyap.io.matlab import write_matlab
 from parlyap.notices import Notices
 from parlyap.parallel.agree import on_root

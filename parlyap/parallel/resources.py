@@ -18,6 +18,13 @@ from parlyap.errors import InputError
 from parlyap.parallel.stack import MPI
 
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
+# Of Open MPI, of Hydra (MPICH and Intel MPI), of MVAPICH, and of Cray's launcher.
+_LOCAL_SIZES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+)
 
 
 @cache
@@ -29,11 +36,22 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def launched_on_node() -> int:
+    """How many ranks the launcher says it started on this node; 0 if it does not say."""
+    if count := next(filter(None, map(_number, _LOCAL_SIZES)), 0):
+        return count
+    if "SLURM_PTY_PORT" in os.environ:  # an interactive shell is the only task that works
+        return 0
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+    return next(iter(counts[_number("SLURM_NODEID") :]), 0)
+
+
 def blas_threads() -> int:
     """This rank's share of its cores, or the number asked for in the environment if less."""
     cores = _cores()
     current = min((library["num_threads"] for library in _blas().info()), default=1)
-    neighbours = int(os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", MPI.COMM_WORLD.size))
+    neighbours = launched_on_node() or MPI.COMM_WORLD.size
     bound = cores != os.cpu_count()
     if bound and any(name in os.environ for name in _THREAD_VARIABLES):
         neighbours = 1  # a hybrid job: the launcher gave this rank cores of its own
@@ -79,7 +97,7 @@ def memory_per_rank(comm: MPI.Comm, max_memory: str | float | None) -> int:
     if max_memory is not None:
         return parse_bytes(max_memory) // comm.size
     name = MPI.Get_processor_name()
-    neighbours = max(comm.allgather(name).count(name), _number("OMPI_COMM_WORLD_LOCAL_SIZE"))
+    neighbours = max(comm.allgather(name).count(name), launched_on_node())
     return int(comm.allreduce(process_memory(neighbours), op=MPI.MIN))
 
 

@@ -47,3 +47,17 @@ class Transfer:
         self.exchange(np.ascontiguousarray(rows.indices, indices.dtype), sent, indices, received)
         self.exchange(np.ascontiguousarray(rows.data), sent, values, received)
         return sp.csr_matrix((values, indices, indptr), shape=(self._height, rows.shape[1]))
+
+
+def transposed_rows(share: sp.coo_matrix, to: Layout) -> sp.csr_matrix:
+    """Collective. This rank's rows of the transpose of a matrix whose entries lie anywhere."""
+    order = np.argsort(share.col, kind="stable")
+    bounds = np.searchsorted(share.col[order], to.offsets)
+    starts = np.cumsum([0, *to.comm.alltoall(np.diff(bounds).tolist())])
+    ranges = [(np.diff(ends).tolist(), ends[:-1].tolist()) for ends in (bounds, starts)]
+    moved = []
+    for part in (share.data, share.col.astype(np.int64), share.row.astype(np.int64)):
+        moved.append(np.empty(starts[-1], part.dtype))
+        to.comm.Alltoallv([native(part[order]), ranges[0]], [native(moved[-1]), ranges[1]])
+    values, rows, columns = moved
+    return sp.csr_matrix((values, (rows - to.start, columns)), (to.n_local, share.shape[0]))

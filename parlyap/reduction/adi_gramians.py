@@ -70,6 +70,8 @@ class AdiGramians(GramianPair):
         self._hankel: Hankel | None = None
         self._surrogate = Surrogate([])
         sides, spectrum = [self._primal, self._dual], statics.spectrum
+        for side in sides:
+            settings.enrol(side)
         self._run = Run(solver, spectrum, sides, settings.target, watch=settings.watch)
         self._schedule = schedule(settings.shifts, self._run, solver, spectrum, True)
         if self._primal.residual and self._dual.residual:  # or else G = D

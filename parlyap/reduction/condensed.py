@@ -40,6 +40,7 @@ class CondensedGramians(GramianPair):
         logger.info(f"plan: a few real shifts for a symmetric structure; {solver.describe()}")
         Ct = system.outputs("a reduction")
         self.basis = Condensation(system, statics.spectrum, system.B[1::2], Ct[0::2], Ct[1::2])
+        settings.enrol(self.basis)
         self._run = Run(solver, statics.spectrum, [self.basis], _FIRST_TARGET, watch=settings.watch)
         self._schedule, self._orders = self.basis.schedule(), iter(_ORDERS)
         self.basis.max_order = next(self._orders)
@@ -99,6 +100,7 @@ class CondensedGramians(GramianPair):
         run.target = basis.target = target
         for _ in run.sweeps(self._schedule):
             pass
+        basis.catch_up()
         if run.stop is not Stop.INACCURATE:  # which only says that the order is reached
             self.stop = run.stop
         self.remainder = Remainder(0.0, float(basis.errors.max()))

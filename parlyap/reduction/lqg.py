@@ -86,6 +86,7 @@ def _solved(
         Radi(weighted, solver.definite),
         closed_loop_spectrum(weighted, statics.spectrum),
     )
+    settings.enrol(radi)
     whole = replace(settings, compress=False, may_go_dense=False)
     return stabilizing_feedback(
         radi, solver, spectrum, lambda: gramian(radi, solver, spectrum, whole)

@@ -9,6 +9,7 @@ import numpy as np
 
 from parlyap.dense import TINY
 from parlyap.dense.sylvester import with_conjugates
+from parlyap.equations.iteration import Iteration
 from parlyap.errors import InputError
 from parlyap.notices import notify
 from parlyap.reduction import Miss, Reduction, Shortfall
@@ -60,10 +61,13 @@ class Request:
     shifts: ShiftRequest
     watch: Callable[[Run], bool] | None = None
     keep_unstable: bool = False
+    enrol: Callable[[Iteration], None] = Settings.enrol
 
     @property
     def settings(self) -> Settings:
-        return Settings(may_go_dense=self.shifts.strategy == "auto", watch=self.watch)
+        return Settings(
+            may_go_dense=self.shifts.strategy == "auto", watch=self.watch, enrol=self.enrol
+        )
 
 
 @contextmanager
@@ -204,7 +208,7 @@ def _pork(
     system: StateSpace, solver: ShiftedSolver, at_zero: Statics, request: Request
 ) -> Reduction:
     order, tol, layout = request.order, request.tol, system.layout
-    settings = Settings(_NORM_TOLERANCE, may_go_dense=True, watch=request.watch)
+    settings = replace(request.settings, tol=_NORM_TOLERANCE, may_go_dense=True)
     count = order and max(order // system.m, 1)
     shifts = request.shifts.resolve(system, solver, at_zero.spectrum, Settings().target, count)
     solver.keep_only([])

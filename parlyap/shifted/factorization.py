@@ -19,15 +19,10 @@ from parlyap.shifted.pencil import Pencil, parts
 _SINGULAR = (-6, -10, -40)
 _WORKSPACE_TOO_SMALL = (-8, -9, -11, -12, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
-_TOO_MANY_ENTRIES = (-51, -69)
-_AMF, _SCOTCH, _PORD, _METIS, _QAMD, _AUTOMATIC = (
-    2,
-    3,
-    4,
-    5,
-    6,
-    7,
-)  # orderings, as ICNTL(7) numbers them
+_TOO_SMALL_FOR_A_SOLVE = (-11, -14)
+_TOO_MANY_ENTRIES, _INTEGERS_DIFFER = -51, -69
+_AMF, _SCOTCH, _PORD, _METIS, _QAMD, _AUTOMATIC = range(2, 8)  # orderings, as in ICNTL(7)
+_MOST_ENTRIES = 2**31 - 1  # of a block of right-hand sides, which PETSc counts in 32 bits
 _WORKSPACE_PERCENTAGES = (None, 100, 400, 2000, 10000, 100000)
 
 
@@ -70,6 +65,8 @@ class Factorization:
         self._pencil = pencil
         self._ksp, self._mat = PETSc.KSP(), PETSc.Mat()
         self._mumps: PETSc.Mat | None = None
+        self._shift, self._level = 0j, 0
+        """What is factorised, and with which of the workspace percentages."""
 
     def analyse(self) -> Estimates:
         """Collective. Run MUMPS's analysis alone.
@@ -93,9 +90,10 @@ class Factorization:
         finally:
             self.destroy()
 
-    def factorize(self, shift: complex) -> None:
+    def factorize(self, shift: complex, level: int = 0) -> None:
         """Collective. Factorise Q(shift), with more workspace if need be."""
-        for percentage in _WORKSPACE_PERCENTAGES:
+        for percentage in _WORKSPACE_PERCENTAGES[level:]:
+            self._shift, self._level = shift, _WORKSPACE_PERCENTAGES.index(percentage)
             shifted = self._pencil.shifted(shift, self.paired, self._mat)
             if self._ksp:
                 self._ksp.setOperators(self._mat)  # or setUp would keep the old factor
@@ -112,7 +110,12 @@ class Factorization:
     def solve(self, B: Array, transposed: bool) -> Array:
         """Collective. Q(σ)⁻¹ B; for a complex σ the real, then the imaginary parts."""
         solve = self._solve_block if self._mumps else self._solve_columns
-        X = solve(self._pencil.right_hand_side(B, self.paired, transposed), transposed)
+        rhs = self._pencil.right_hand_side(B, self.paired, transposed)
+        most = max(_MOST_ENTRIES // self._layout.n, 1)
+        blocks = [
+            solve(rhs[:, j : j + most], transposed) for j in range(0, rhs.shape[1] or 1, most)
+        ]
+        X = blocks[0] if len(blocks) == 1 else np.concatenate([block.T for block in blocks]).T
         return self._pencil.solution(X, self.paired, transposed)
 
     def destroy(self) -> None:
@@ -191,12 +194,17 @@ class Factorization:
             for mat in mats:
                 mat.assemble()
             self._mumps.matSolve(*mats)
+            return X
         except PETSc.Error:
-            raise self._failure(self._mumps.getMumpsInfog(1)) from None
+            code = self._mumps.getMumpsInfog(1)
         finally:
             for mat in mats:
                 mat.destroy()
-        return X
+        if code not in _TOO_SMALL_FOR_A_SOLVE or self._level + 1 == len(_WORKSPACE_PERCENTAGES):
+            raise self._failure(code)
+        self.destroy()
+        self.factorize(self._shift, self._level + 1)
+        return self._solve_block(rhs, transposed)
 
     def _solve_columns(self, rhs: Array, transposed: bool) -> Array:
         solve = self._ksp.solveTranspose if transposed and not self.cholesky else self._ksp.solve
@@ -223,7 +231,9 @@ class Factorization:
                 "ran out of memory. Use more nodes or fewer groups, or state the memory there is "
                 "with --max-memory"
             )
-        elif code in _TOO_MANY_ENTRIES:
+        elif code == _INTEGERS_DIFFER:
+            cause = "was built with integers of another size than its caller. Rebuild PETSc with it"
+        elif code == _TOO_MANY_ENTRIES:
             cause = "met more entries than its 32-bit integers count. Use a 64-bit build"
         elif code in (-90, -92):
             cause = "could not write its out-of-core files. Check the disk and MUMPS_OOC_TMPDIR"

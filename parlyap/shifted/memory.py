@@ -11,6 +11,9 @@ _SCALAR = 16 if COMPLEX_BUILD else 8
 _INDEX = 4
 _INTERPRETER_BYTES = 110 * 2**20  # Python with NumPy, SciPy and PETSc loaded
 _PENCIL_BYTES = 32  # an entry of A and E on one pattern, and the copies made for a shift
+# For each unknown, on every rank of a group: MUMPS's tree and permutations, and its scaling.
+_INSTANCE_BYTES, _SCALING_BYTES = 32, 40
+_ANALYSIS_BYTES = 16  # for each entry, on a group's first rank, which gathers the pattern
 _WORK_COLUMNS = 16  # for Ritz values and the residual's check
 _SOLVE_COPIES = 6  # of the right-hand side, on its way through PETSc and MUMPS
 _COMPRESSED_SHARE = 0.7  # of Z's columns that compression keeps, at most
@@ -42,6 +45,10 @@ class Footprint:
         blocks += _SOLVE_COPIES * _SCALAR * work.width * layout.n / in_group
         # PETSc holds the shifted matrix by rows, and MUMPS a row and a column index as well.
         one = (factor_bytes + (3 * _INDEX + _SCALAR) * entries) / in_group
+        # What MUMPS does not share out. An analysis on one rank has counted it in already.
+        unshared = 1 - 1 / in_group
+        one += unshared * _INSTANCE_BYTES * layout.n
+        pencil += unshared * max(_SCALING_BYTES * layout.n, _ANALYSIS_BYTES * entries)
         return Footprint(_INTERPRETER_BYTES + matrices + pencil + blocks, one, column)
 
     @staticmethod

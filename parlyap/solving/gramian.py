@@ -31,6 +31,8 @@ class Settings:
     compress: bool = True
     may_go_dense: bool = False
     watch: Callable[[Run], bool] | None = None
+    enrol: Callable[[Iteration], None] = lambda iteration: None
+    """A reduction passes each new iteration to this, which may restore its steps."""
     before_release: Callable[[], None] | None = None
     """If given, the steps' columns are not needed after it has been called."""
 

@@ -94,3 +94,10 @@ def test_a_missing_petsc4py_is_explained(words):
 def test_copies_from_the_wrong_mpirun_are_noticed(heat):
     done = parlyap("solve", heat, "-o z.h5", env={"PMI_SIZE": "4", "PMI_RANK": "1"}, status=2)
     assert "4 copies" in complaint(done) and not Path("z.h5").exists()
+
+
+def test_a_copy_that_is_meant_to_be_alone_runs(heat):
+    step = {"SLURM_STEP_NUM_TASKS": "8"}
+    parlyap("info", heat, env=step)
+    for reason in ("SLURM_PTY_PORT", "PARLYAP_INDEPENDENT"):
+        parlyap("convert", heat, "-o copy.h5", env={**step, reason: "1"})

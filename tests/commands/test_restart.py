@@ -8,8 +8,16 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 from shell import PARLYAP, finish, parlyap, start, summary
+
+COMMANDS = {
+    "adi": "solve --method adi",
+    "bt": "reduce --order 12",
+    "radi": "riccati",
+    "rksm": "solve --method rksm",
+}
 
 
 @pytest.fixture(scope="module")
@@ -20,8 +28,8 @@ def model(tmp_path_factory):
 
 
 def solve(model, method, ranks):
-    options = ["--checkpoint", "run.ckpt", "--checkpoint-interval", "0", "--method", method]
-    return start(PARLYAP, "solve", model, "-o", "z.h5", *options, ranks=ranks)
+    options = ["--checkpoint", "run.ckpt", "--checkpoint-interval", "0"]
+    return start(PARLYAP, *COMMANDS[method].split(), model, "-o", "z.h5", *options, ranks=ranks)
 
 
 def await_step(process, step=1):
@@ -40,7 +48,15 @@ def assert_resumes(model, method, ranks):
     existed = Path("run.ckpt").exists()
     saved = summary("info run.ckpt")["steps"] if existed else 0
     log = finish(solve(model, method, ranks)).stderr
-    assert summary("verify", model, "z.h5")["residual"] <= 1e-10
+    if method == "bt":
+        full, small = (
+            summary("analyze", path, "--frequencies 0")["real"] for path in (model, "z.h5")
+        )
+        facts = summary("info z.h5")
+        assert facts["converged"]
+        assert np.linalg.norm(np.subtract(full, small)[0], 2) <= facts["error_bound"]
+    else:
+        assert summary("verify", model, "z.h5")["residual"] <= 1e-10
     if existed:
         resumed = int(re.search(r"resumed from run.ckpt at step (\d+)", log)[1])
         assert resumed >= max(saved - 4, 1)  # the last record, of one sweep, may be torn
@@ -48,7 +64,11 @@ def assert_resumes(model, method, ranks):
 
 @pytest.mark.parametrize(
     ("method", "number", "whom"),
-    [("adi", signal.SIGUSR1, "mpirun"), ("rksm", signal.SIGTERM, "one rank")],
+    [
+        ("adi", signal.SIGUSR1, "mpirun"),
+        ("rksm", signal.SIGTERM, "one rank"),
+        ("bt", signal.SIGUSR1, "mpirun"),
+    ],
 )
 def test_a_signal_stops_the_run_with_a_checkpoint(model, method, number, whom):
     process = solve(model, method, 2)
@@ -59,10 +79,10 @@ def test_a_signal_stops_the_run_with_a_checkpoint(model, method, number, whom):
     assert_resumes(model, method, 1)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("PARLYAP_KILLS", 3))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PARLYAP_KILLS", 4))))
 def test_a_kill_at_any_moment(model, seed):
     rng = random.Random(seed)
-    method = "rksm" if seed % 4 == 2 else "adi"
+    method = list(COMMANDS)[seed % len(COMMANDS)]
     process = solve(model, method, 2)
     await_step(process)
     victims = [*ranks_of(process), process.pid]

@@ -83,6 +83,13 @@ def test_checkpoints_of_version_2(command):
     parlyap("verify", command.split()[1], "z.h5")
 
 
+def test_the_checkpoint_of_a_reduction():
+    words = "reduce model.h5 -o rom.h5 --order 5 --checkpoint bt.ckpt"
+    assert "resumed from bt.ckpt at step 4" in parlyap(words).stderr
+    with h5py.File("rom.h5") as new, h5py.File("reduced.h5") as old:
+        assert new["hsv"][:5] == pytest.approx(old["hsv"][:5])
+
+
 def test_the_controller():
     with h5py.File("lqg.h5") as file:
         A, B, C = (file[f"controller_{name}"][()] for name in "ABC")

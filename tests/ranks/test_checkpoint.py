@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import truth
 from mpi4py import MPI
+from structures import chain
 from support import WORLD, once, outer, refused
 
 import parlyap
@@ -110,3 +111,45 @@ def test_resumes_with_either_solver(system, folder, first, then):
     result, start = resumed(system, path, solver=then)
     assert start > stopped.steps
     assert np.array_equal(result.shifts[: stopped.steps], stopped.shifts)
+
+
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    [
+        ("bt", "plain"),
+        ("pork", "plain"),
+        ("lqg", "plain"),
+        ("bt", "unstable"),
+        ("sobt", "structure"),
+    ],
+)
+def test_a_reduction_resumes_on_other_ranks(folder, method, kind):
+    def reduce(comm, monitor=None, path=folder / "run.ckpt"):
+        if kind == "structure":
+            system = parlyap.SecondOrderSystem(**chain(120).arguments(), comm=comm)
+        else:
+            model = truth.random_model(80, mass="symmetric")
+            model = model._replace(A=model.A + 1.5 * model.E) if kind == "unstable" else model
+            system = parlyap.System(*model, comm=comm)
+        options = {"keep_unstable": kind == "unstable", "monitor": monitor, "checkpoint": path}
+        return parlyap.reduce(system, method, 12, checkpoint_interval=0, **options)
+
+    def stop_early():
+        with pytest.raises(parlyap.ConvergenceError, match="stopped"):
+            reduce(MPI.COMM_SELF, lambda steps, _: steps >= 5)
+
+    once(stop_early)
+    seen = []
+    rom, expected = reduce(WORLD, lambda steps, _: seen.append(steps)), reduce(WORLD, path=None)
+    assert seen[0] > 5 and rom.error_measured < 3 * expected.error_measured
+    if rom.hsv is not None:
+        np.testing.assert_allclose(rom.hsv[:6], expected.hsv[:6], rtol=1e-6)
+
+
+def test_a_reduction_refuses_the_checkpoint_of_another_job(system, folder):
+    path = folder / "run.ckpt"
+    parlyap.reduce(system, order=4, checkpoint=path)
+    with refused("is of reduce --method bt"):
+        parlyap.reduce(system, "lqg", 4, checkpoint=path)
+    with refused("another model"):
+        parlyap.reduce(parlyap.System(*MODEL._replace(C=2 * MODEL.C)), order=4, checkpoint=path)

@@ -1,0 +1,178 @@
+"""Write HDF5 files with distributed contents. Nothing here needs a parallel h5py."""
+
+import io
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.errors import InputError
+from parlyap.io.atomic import PAGE, explaining_failure, replacing, write_at
+from parlyap.parallel.agree import together
+from parlyap.parallel.layout import Layout
+from parlyap.parallel.stack import MPI
+from parlyap.version import __version__
+
+_SLAB_BYTES = 32 * 2**20  # rows are put into the file's order so many at a time
+_OTHER_FORMATS = (".mat", ".npy", ".npz", ".mtx", ".csv", ".txt", ".json", ".png")
+
+
+@dataclass(frozen=True)
+class Tall:
+    """A dataset of which each rank holds some rows; with ``transposed``, some columns."""
+
+    layout: Layout
+    local: Array
+    transposed: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.layout.n, *self.local.shape[1:])[:: -1 if self.transposed else 1]
+
+
+def write_hdf5(
+    comm: MPI.Comm,
+    path: Path,
+    kind: str,
+    attributes: Mapping[str, Any],
+    datasets: Mapping[str, Any],
+    version: int,
+) -> None:
+    """Collective. Each rank writes its rows of the ``Tall`` datasets, if all can see the file.
+
+    HDF5 cannot close a file after a failed write, and may then crash. So it only lays the file
+    out, in memory, and plain writes put the layout and the data on disk.
+    """
+    check_hdf5_name(path)
+    stamp = {"kind": kind, "format_version": version, "parlyap_version": __version__}
+    talls = {name: data for name, data in datasets.items() if isinstance(data, Tall)}
+    with ExitStack() as cleanup:
+        target, offsets = Path(), {}
+        with together(comm):
+            if comm.rank == 0:
+                target = cleanup.enter_context(replacing(path))
+                with explaining_failure(path), target.open("wb", 0) as file:
+                    offsets = _write_skeleton(file, {**stamp, **attributes}, datasets)
+        target, offsets = comm.bcast((target, offsets))
+        is_shared = comm.allreduce(_can_write(target), op=MPI.LAND)
+        write = _write_on_all_ranks if is_shared else _write_through_root
+        write(comm, path, target, [(offsets[name], data) for name, data in talls.items()])
+        with together(comm):
+            cleanup.close()
+
+
+def check_hdf5_name(path: Path) -> None:
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"this output is HDF5, not {path.suffix}: end its name in .h5")
+
+
+class _Journal(io.RawIOBase):
+    """A file that only remembers what was written where."""
+
+    def __init__(self) -> None:
+        self.writes: list[tuple[int, bytes]] = []
+        self.size = self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        self.writes.append((self._position, bytes(data)))
+        self._position += len(self.writes[-1][1])
+        self.size = max(self.size, self._position)
+        return len(self.writes[-1][1])
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer), self._position
+        view[:] = bytes(len(view))
+        for offset, data in self.writes:
+            low, high = max(offset, start), min(offset + len(data), start + len(view))
+            if low < high:
+                view[low - start : high - start] = data[low - offset : high - offset]
+        self._position += len(view)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size
+
+
+def _write_skeleton(
+    file: Any, attributes: Mapping[str, Any], datasets: Mapping[str, Any]
+) -> dict[str, int]:
+    """Everything but the tall datasets' values, whose offsets are returned."""
+    journal, offsets = _Journal(), {}
+    with h5py.File(journal, "w") as skeleton:
+        skeleton.attrs.update(
+            {key: value for key, value in attributes.items() if value is not None}
+        )
+        for name, data in datasets.items():
+            if isinstance(data, Tall):
+                options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                options.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                dataset = skeleton.create_dataset(name, data.shape, data.local.dtype, dcpl=options)
+                offsets[name] = dataset.id.get_offset() if dataset.size else 0
+            elif data is not None:
+                skeleton[name] = data
+    file.truncate(journal.size)
+    for offset, data in journal.writes:
+        write_at(file, offset, data)
+    return offsets
+
+
+def _can_write(target: Path) -> bool:
+    return os.access(target, os.W_OK)
+
+
+def _write_on_all_ranks(
+    comm: MPI.Comm, path: Path, target: Path, talls: list[tuple[int, Tall]]
+) -> None:
+    """Nodes that write to one page may undo each other, so the shared pages go through rank 0."""
+    edges: list[tuple[int, bytes]] = []
+    with together(comm), explaining_failure(path), target.open("rb+", 0) as file:
+        for offset, data in talls:
+            height = max(_SLAB_BYTES // max(data.local[:1].nbytes, 1), 1)
+            for first in range(0, len(data.local), height):
+                slab = data.local[first : first + height]
+                for start, piece in _pieces(offset, data, data.layout.start + first, slab):
+                    low = min(-start % PAGE, len(piece))
+                    high = low + (len(piece) - low) // PAGE * PAGE
+                    write_at(file, start + low, piece[low:high])
+                    edges += [(start, bytes(piece[:low])), (start + high, bytes(piece[high:]))]
+        os.fsync(file.fileno())
+    gathered = comm.gather(edges)
+    with together(comm), explaining_failure(path):
+        if gathered:
+            with target.open("rb+", 0) as file:
+                for start, edge in chain.from_iterable(gathered):
+                    write_at(file, start, edge)
+
+
+def _write_through_root(
+    comm: MPI.Comm, path: Path, target: Path, talls: list[tuple[int, Tall]]
+) -> None:
+    for offset, data in talls:
+        for first, slab in data.layout.slabs(data.local):
+            with together(comm), explaining_failure(path):
+                if comm.rank == 0:
+                    with target.open("rb+", 0) as file:
+                        for start, piece in _pieces(offset, data, first, slab):
+                            write_at(file, start, piece)
+
+
+def _pieces(offset: int, data: Tall, first: int, slab: Array) -> Iterator[tuple[int, Array]]:
+    """The bytes of some rows from the ``first`` on, and where they go in the file."""
+    if not data.transposed:
+        yield offset + first * slab[:1].nbytes, slab.ravel().view(np.uint8)
+        return
+    for j, column in enumerate(slab.T):
+        yield offset + (j * data.layout.n + first) * slab.itemsize, column.ravel().view(np.uint8)
