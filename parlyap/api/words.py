@@ -8,7 +8,7 @@ from parlyap.solving.run import DEFAULT_MAX_STEPS
 from parlyap.solving.stability import eigenvalue_text
 from parlyap.solving.stop import Stop
 
-_SCATTER = 5  # residuals at the rounding floor differ by up to this factor from run to run
+_SCATTER = 10  # residuals at the rounding floor differ by up to this factor from run to run
 
 _CAUSES = {
     Stop.STEP_LIMIT: "the step limit was reached",

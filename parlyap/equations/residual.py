@@ -3,6 +3,8 @@
 In a Riccati equation R also has the term −K Kᵀ, with the gain K = E P F.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from parlyap.dense import EPS, Array
@@ -18,6 +20,14 @@ _SETTLED = 1.01  # Lanczos ends when a step raises the estimate by less
 _MAX_STEPS = 12
 _CLOSE = 0.9  # of the tolerance; an estimate from below that is above it decides nothing
 _NOISE = 30  # times ε ‖A‖ ‖E‖ ‖Z‖²: up to here an estimate may be its own rounding error
+_ASYMMETRY = 10  # times the largest that shows; it is only a sample of the rounding errors
+
+
+class Estimate(NamedTuple):
+    value: float
+    last_product: Array
+    at_most: float
+    """What the value might be without rounding errors."""
 
 
 def exact_residual(system: StateSpace, Z: Array) -> float:
@@ -44,8 +54,8 @@ def residual_operator(system: StateSpace, gramian: Operator) -> Operator:
     return times
 
 
-def lanczos_residual(system: StateSpace, R: Operator, max_steps: int) -> tuple[float, Array]:
-    """Collective. A lower bound that block Lanczos drives up to the norm, and the last R X."""
+def lanczos_residual(system: StateSpace, R: Operator, max_steps: int) -> Estimate:
+    """Collective. A lower bound that block Lanczos drives up to the norm."""
     layout = system.layout
     basis, images = Columns(layout), Columns(layout)
     gram, estimate = np.zeros((0, 0)), 0.0
@@ -60,22 +70,26 @@ def lanczos_residual(system: StateSpace, R: Operator, max_steps: int) -> tuple[f
         previous, estimate = estimate, system.layout.redundantly(_norm, gram) ** 0.5
         if estimate == np.inf or (estimate <= _SETTLED * previous and len(basis) > 2 * _BLOCK):
             break
-    return estimate, W
+    # R is symmetric, so this is rounding, and in the directions in which it could lower the norm.
+    H = np.hstack([basis.inner(page) for page in images.pages()])
+    return Estimate(estimate, W, estimate + _ASYMMETRY * layout.max(abs(H - H.T)))
 
 
 def checked_residual(system: StateSpace, Z: Columns, tol: float) -> float:
     """Collective. The estimate, or the exact value where the estimate is too close to call."""
     R = residual_operator(system, lambda X: Z @ Z.inner(X))
-    estimate, _ = lanczos_residual(system, R, _MAX_STEPS)
-    if estimate > _CLOSE * tol and estimate < _NOISE * normwise_floor(system, Z):
-        estimate, _ = lanczos_residual(system, _accurate_operator(system, Z), _MAX_STEPS)
-    return exact_residual(system, Z.local()) if _CLOSE * tol < estimate <= tol else estimate
+    found = lanczos_residual(system, R, _MAX_STEPS)
+    if found.at_most > _CLOSE * tol and found.value < _NOISE * normwise_floor(system, Z):
+        found = lanczos_residual(system, _accurate_operator(system, Z), _MAX_STEPS)
+    if found.at_most > _CLOSE * tol and found.value <= tol:
+        return max(exact_residual(system, Z.local()), found.value)
+    return found.value
 
 
 def is_safely_within(system: StateSpace, Z: Columns, V: Array, tol: float) -> bool:
     """Collective. Whether Z V would pass the check, without forming it."""
     R = residual_operator(system, lambda X: Z @ (V @ (V.T @ Z.inner(X))))
-    return lanczos_residual(system, R, _MAX_STEPS)[0] < _CLOSE * tol
+    return lanczos_residual(system, R, _MAX_STEPS).at_most < _CLOSE * tol
 
 
 def closed_loop(system: StateSpace, Z: Columns) -> SparseMatrix:

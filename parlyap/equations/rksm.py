@@ -131,7 +131,7 @@ class Rksm(Iteration):
         F = self._reduced_factor()
         self._traces.append(np.sum(F**2))
         R = residual_operator(self.system, lambda X: V @ (F @ (F.T @ V.inner(X))))
-        self.residual, directions = lanczos_residual(self.system, R, _LANCZOS_STEPS)
+        self.residual, directions, _ = lanczos_residual(self.system, R, _LANCZOS_STEPS)
         if np.isfinite(self.residual):
             self._worst_directions = directions.copy(order="F")
         self.residual = self.steps[-1].residual = min(self.residual, _UNBOUNDED)

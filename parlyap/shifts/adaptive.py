@@ -29,6 +29,7 @@ _LEAST_DAMPING_RATIO = 1e-12  # keeps a shift off the imaginary axis
 _WIDEST_ERROR = 0.2
 _COMPLEX_ENOUGH = 0.3  # of Im λ / |Re λ|; below it a real shift does as well and costs less
 _BROADENINGS = (0.1, 0.4)  # times Im λ: real parts of shifts that damp less, but more widely
+_CLEARANCE = 0.03  # of Re σ; a shift so far off still damps its mode a thousandfold
 _DISTINCT = 0.2  # of |σ − τ| / |σ + τ̄|; closer shifts cannot share a sweep without losing digits
 
 
@@ -40,7 +41,12 @@ def adaptive(
 ) -> Schedule:
     """Collective."""
     system, groups = progress.system, solver.groups
-    previous_residual = None
+    previous_residual, deflated = None, np.zeros(0)
+    if system.deflated:
+        V, W = system.deflated
+        deflated = system.layout.redundantly(
+            np.linalg.eigvals, system.layout.inner(W, system.A @ V)
+        )
     while True:
         stalled = previous_residual is not None and progress.residual > _STALLED * previous_residual
         solver.keep_only(list(solver.held)[-_KEPT_PER_GROUP * groups :])
@@ -51,10 +57,18 @@ def adaptive(
         batch = system.layout.redundantly(
             _batch, modes, progress.target, held, costs, groups, length, stalled
         )
+        batch = [_clear_of(deflated, shift) for shift in batch]
         if previous_residual is None:  # new shifts take over the memory of the opening ones
             solver.keep_only(batch)
         previous_residual = progress.residual
         yield batch or [spectrum.middle]
+
+
+def _clear_of(eigenvalues: Array, shift: complex) -> complex:
+    """A stable pole may mirror one that has been deflated, and there A − σE is still singular."""
+    while (abs(eigenvalues - shift) < _CLEARANCE * shift.real).any():
+        shift += 2 * _CLEARANCE * shift.real
+    return shift
 
 
 def _batch(

@@ -30,6 +30,12 @@ class NotStable(InputError):
     """Ritz values that are suspect too."""
 
 
+class Undecided(InputError):
+    """A − σE is singular at this shift, but no eigenvalue could be confirmed."""
+
+    shift: complex = 0j
+
+
 class Stability:
     """Collective throughout. ``radius`` is about the size of the largest eigenvalue."""
 
@@ -77,10 +83,12 @@ class Stability:
             return InputError(
                 f"the shift {eigenvalue_text(shift)} is an eigenvalue of (A, E): choose others"
             )
-        return InputError(
+        refusal = Undecided(
             f"the stability of the system cannot be told: A − σE is singular to working precision "
             f"at σ = {eigenvalue_text(shift)}. Check the model for parts that are tied to nothing."
         )
+        refusal.shift = shift
+        return refusal
 
     def _check_zero(self, value: complex) -> None:
         if abs(value) <= self._near_zero and not self._regular:

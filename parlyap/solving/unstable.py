@@ -21,7 +21,7 @@ from parlyap.shifts.strategies import automatic
 from parlyap.solving.cluster import Cluster, cluster_near
 from parlyap.solving.eigenvalue import regular_point
 from parlyap.solving.run import Run
-from parlyap.solving.stability import NotStable, eigenvalue_text
+from parlyap.solving.stability import NotStable, Undecided, eigenvalue_text
 from parlyap.systems.state_space import StateSpace
 
 # A probe has a standard normal part in each mode, which no step lowers unless the mode is stable.
@@ -53,8 +53,12 @@ def probes_vanish(
     except NotStable as found:
         found.others = run.stability.suspects(run.modes())[:_SUSPECTS]
         raise
+    except Undecided as singular:
+        _look_for_defective(probed, solver, spectrum, [singular.shift])
+        raise
     if run.stop:
-        _look_for_defective(run, solver, spectrum)
+        suspects = run.stability.suspects(run.modes())[:_LAST_SUSPECTS]
+        _look_for_defective(probed, solver, spectrum, suspects)
     return not run.stop
 
 
@@ -139,12 +143,14 @@ def _cluster(
     return cluster_near(system, solver, value, distance, radius)
 
 
-def _look_for_defective(run: Run, solver: ShiftedSolver, spectrum: Spectrum) -> None:
+def _look_for_defective(
+    system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum, guesses: list[complex]
+) -> None:
     """A defective eigenvalue is too sensitive to be confirmed on its own."""
-    for guess in run.stability.suspects(run.modes())[:_LAST_SUSPECTS]:
+    for guess in guesses:
         with phase("spectrum"):
-            found = _cluster(run.system, solver, spectrum, guess)
-        if found and not run.system.layout.all(np.array([found.is_stable])):
+            found = _cluster(system, solver, spectrum, guess)
+        if found and not system.layout.all(np.array([found.is_stable])):
             refusal = NotStable("the system has a repeated eigenvalue that is not stable")
             refusal.value = guess
             raise refusal

@@ -12,3 +12,8 @@ def test_no_verdict_is_false_with_the_iterative_solver():
 
 def test_no_verdict_is_false():
     assert "Faults: none" in run(sys.executable, ROOT / "scripts/sweep.py", "--quick").stdout
+
+
+def test_rounding_errors_of_the_check_do_not_pass_a_residual():
+    words = "--family mixed_units --seeds 36 --jobs solve"
+    assert "Faults: none" in run(sys.executable, ROOT / "scripts/sweep.py", *words.split()).stdout

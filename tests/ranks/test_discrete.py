@@ -104,7 +104,8 @@ def test_pork_from_a_result(system, gramian):
     assert rom.h2_error == pytest.approx(h2_error(rom), rel=1e-4)
 
 
-def test_the_neighbours_get_the_sample_time(system):
+def test_the_neighbours_get_the_sample_time(system, monkeypatch):
+    monkeypatch.setenv("PYMOR_CONFIG_DISABLE", "MPI")  # or importing it parks the other ranks
     pytest.importorskip("control")
     pytest.importorskip("pymor")
     rom = parlyap.reduce(system, order=4)
