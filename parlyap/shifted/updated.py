@@ -18,12 +18,13 @@ def woodbury(layout: Layout, sweep: Sequence[complex], X: Array, F: Array) -> Ar
     solutions, k = [], F.shape[1]
     for both in by_shift(sweep, X):
         seen = layout.inner(F, both)
-        mix = layout.redundantly(_feedback, seen[:, -k:], seen[:, :-k])
+        mix = layout.redundantly(feedback_mix, seen[:, -k:], seen[:, :-k])
         solutions.append(both[:, :-k] + combine(both[:, -k:], mix))
     return side_by_side(sweep, solutions)
 
 
-def _feedback(loop: Array, signal: Array) -> Array:
+def feedback_mix(loop: Array, signal: Array) -> Array:
+    """(I − loop)⁻¹ signal."""
     try:
         return np.linalg.solve(np.eye(len(loop)) - loop, signal)
     except np.linalg.LinAlgError:  # the shift is a pole of the closed loop

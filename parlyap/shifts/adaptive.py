@@ -41,7 +41,8 @@ def adaptive(
 ) -> Schedule:
     """Collective."""
     system, groups = progress.system, solver.groups
-    previous_residual, deflated = None, np.zeros(0)
+    previous_residual = None
+    deflated: Array = np.zeros(0)
     if system.deflated:
         V, W = system.deflated
         deflated = system.layout.redundantly(

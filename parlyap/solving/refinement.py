@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from parlyap.dense import EPS, Array
+from parlyap.dense import EPS, TINY, Array
 from parlyap.dense.sylvester import width
-from parlyap.shifted.accurate import by_shift, defect, solved
+from parlyap.shifted.accurate import by_shift, defect, side_by_side, solved
 from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifted.updated import UpdatedMatrix, feedback_mix
 from parlyap.systems.state_space import StateSpace
 
 _PIVOT_GROWTH = 100  # what MUMPS's threshold pivoting allows; Cholesky has none
 _NOTICEABLE = 0.05  # of the target, since the errors of some tens of steps add up
+_CLOSED_LOOP_PASSES = 2  # each gains the digits that the cancellation leaves
 _LOWEST_TARGET = 1e-14  # refinement in working precision gains nothing below it
 
 
@@ -25,20 +27,55 @@ def refine(
 
     A solve x with the defect d adds about 4 Re σ ‖d‖ ‖E x‖ to ADI's true residual.
     """
-    if system.quadratic is not None:
-        # Only the columns for B⊥ are on its scale. The others are refined as much, relatively.
-        target *= max(1, (system.layout.norm(B) / (system.layout.norm(B[:, : system.m]) or 1)) ** 2)
     A, E, norm = system.A, system.E, system.layout.norm
     allowed = _NOTICEABLE * max(target, _LOWEST_TARGET) * system.input_norm
     ends = B.shape[1] * np.cumsum([width(shift) for shift in sweep[:-1]], dtype=int)
     squares = np.split(system.layout.column_norms(X) ** 2, ends)
     for shift, block, square in zip(sweep, np.hsplit(X, ends), squares, strict=True):
         growth = 1 if solver.definite and A.is_symmetric() and not shift.imag else _PIVOT_GROWTH
-        worst_case = 4 * shift.real * growth * EPS * system.operator_norm * square.sum()
-        if system.layout.all(worst_case <= allowed):
+        harmless = allowed / (4 * shift.real * growth * EPS * system.operator_norm + TINY)
+        if system.quadratic is not None:
+            _refine_closed_loop(system, solver, shift, B, block, square, harmless, allowed)
+            continue
+        if system.layout.all(square.sum() <= harmless):
             continue
         [x] = by_shift([shift], block)
         d = defect(A, E, shift, B, x)
         if 4 * shift.real * norm(d) * norm(E @ x) > allowed:
             correction = solved(solver, shift, d, A.transposed)
             block += np.hstack([correction.real, correction.imag]) if shift.imag else correction
+
+
+def _refine_closed_loop(
+    system: StateSpace,
+    solver: ShiftedSolver,
+    shift: complex,
+    B: Array,
+    block: Array,
+    squares: Array,
+    harmless: float,
+    allowed: float,
+) -> None:
+    """For RADI's solves with [B⊥, probes, K], whose combination by Woodbury's formula may cancel.
+
+    A refined block holds the closed loop's solves, and zeros for K, which the formula leaves alone.
+    """
+    layout, F, m = system.layout, system.quadratic, system.m
+    assert F is not None
+    [x], k = by_shift([shift], block), F.shape[1]
+    seen = layout.inner(F, x)
+    mix = layout.redundantly(feedback_mix, seen[:, -k:], seen[:, :-k])
+    sizes = np.sqrt(squares.reshape(width(shift), -1).sum(axis=0))
+    terms = sizes[:m] + sizes[-k:] @ abs(mix[:, :m])
+    if layout.all(np.sum(terms**2) <= harmless):
+        return
+    for_K = x[:, -k:].copy()
+    v, A = x[:, :-k] + for_K @ mix, UpdatedMatrix(system.A, B[:, -k:], F)
+    for _ in range(_CLOSED_LOOP_PASSES):
+        d = defect(A, system.E, shift, B[:, :m], v[:, :m])
+        if 4 * shift.real * layout.norm(d) * layout.norm(system.E @ v[:, :m]) <= allowed:
+            return
+        y = solved(solver, shift, d, system.A.transposed)
+        mix = layout.redundantly(feedback_mix, seen[:, -k:], layout.inner(F, y))
+        v[:, :m] += y + for_K @ mix
+        block[:] = side_by_side([shift], [np.hstack([v, 0 * for_K])])

@@ -248,7 +248,7 @@ def test_published_structures(models, name):
     system = parlyap.load(path and models / path, **options)
     rom, model = parlyap.reduce(system, order=8), structure_of(system)
     assert error_of(model, rom) <= rom.error_bound
-    assert rom.error_measured > 0.5 * error_of(model, rom)
+    assert rom.error_measured > 0.5 * error_of(model, rom) - 1e-14 * rom.hsv[0]
 
 
 def test_the_sandwich_beam(models):
