@@ -34,6 +34,7 @@ _HANKEL_ACCURACY = 1e-9  # of the largest value, for the two-sided remainder, wh
 _ONE_SIDED_SHARE, _TWO_SIDED_SHARE = 1 / 50, 1 / 1000
 _STALL_STEPS, _STALL_GROWTH = 60, 1.5  # it has stalled if it took this much more to no avail
 _LONGEST_BATCH, _LEAST_GROWTH = 200, 1.1  # between two SVDs, which cost as much as many steps
+_DISCOVERY, _MOST_DISCOVERIES = 100, 2  # such a rise means a new mode, and patience starts afresh
 _H2_SHARE = 30  # times the tolerance, for the share of ‖G‖² that a Gramian may miss
 _UNDERFLOW = 1e-80  # of a residual, whose square is still a number
 _SUSPECTS = 3
@@ -114,13 +115,15 @@ class AdiGramians(GramianPair):
         is_automatic = self._settings.shifts == "auto"
         spectrum = self.statics.spectrum
         aimed = adaptive(progress, self._solver, spectrum, _LONGEST_BATCH)
-        best, best_at = np.inf, 0
+        best, best_at, discoveries = np.inf, 0, 0
         while not (self._dense or self.stop) and self.rank:
             wanted = goal(self.hankel)
             excess = self._excess(wanted, progress.latest.values)
             self.remainder = excess.remainder
             if excess.factor <= 1:
                 return
+            if excess.factor > _DISCOVERY * best and discoveries < _MOST_DISCOVERIES:
+                best, discoveries = np.inf, discoveries + 1
             if excess.factor < best / 2:
                 best, best_at = excess.factor, run.steps
             if run.stop or run.steps > _STALL_GROWTH * best_at + _STALL_STEPS:

@@ -38,7 +38,8 @@ def test_unstable_modes_are_kept_exactly(symmetric, method):
         assert "IRKA did not converge" in str(failure)
         rom = failure.result
     assert rom.kept_modes == len(expected) > 0 and not rom.stable
-    np.testing.assert_allclose(unstable_poles(rom.A), expected, atol=1e-8)
+    kept = slice(rom.kept_modes)
+    np.testing.assert_allclose(unstable_poles(rom.A[kept, kept]), expected, atol=1e-8)
     error = truth.largest_error(model, truth.model_of(rom), POINTS)
     assert error <= min(1.1 * rom.error_measured, rom.error_bound or np.inf)
     if rom.W:
