@@ -65,7 +65,8 @@ def signature_facts(function):
         text = str(parameter.replace(annotation=parameter.empty))
         yield f"{place}: {text}"
         yield f"{place}: {text.partition('=')[0]}"  # a required argument may become optional
-        names.append(parameter.name)
+        if parameter.kind is not parameter.KEYWORD_ONLY:
+            names.append(parameter.name)
         if text == parameter.name:
             required.append(text)
     # Passing more than is required does no harm, but a new required argument must not pass.
