@@ -31,7 +31,8 @@ class Triplets:
 
 
 def is_triplet_file(path: Path, text: str) -> bool:
-    return bool({".mtx", ".sti", ".mas"} & set(path.suffixes) or _FIVE_COLUMNS.match(text[:2000]))
+    suffixes = {suffix.lower() for suffix in path.suffixes}
+    return bool({".mtx", ".sti", ".mas"} & suffixes or _FIVE_COLUMNS.match(text[:2000]))
 
 
 def parse_triplets(path: Path, text: str, notices: Notices) -> Triplets:

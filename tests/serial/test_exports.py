@@ -175,3 +175,10 @@ def test_binary_exports_are_named(models, name, message, tmp_path):
     (tmp_path / "export").write_bytes((models / "exports" / name).read_bytes())
     with pytest.raises(InputError, match=message):
         parlyap.load(tmp_path / "export")
+
+
+def test_an_extension_in_capitals(tmp_path):
+    path = tmp_path / "K.STI"
+    path.write_text("1 1 4.5\n1 2 -1.25\n2 2 3.5\n")
+    [found] = read_variables(path, Notices()).values()
+    assert found.matrix.toarray().tolist() == [[4.5, -1.25], [-1.25, 3.5]]
