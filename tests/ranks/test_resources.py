@@ -73,7 +73,9 @@ def test_short_of_memory_fewer_factorisations_are_kept():
     system, shifts = generate("heat3d", 16), [30, 100, 300, 1000, 3000, 1e4]
     with prepared(system, Limits(groups=1)) as (solver, _):
         tight = WORLD.size * solver.footprint(1).total(1.5, 48)
-    roomy, short = (after_steps(system, shifts, 12, max_memory=size) for size in (None, tight))
+    roomy, short = (
+        after_steps(system, shifts, 12, groups=1, max_memory=size) for size in (None, tight)
+    )
     assert (roomy.factorizations, short.factorizations) == (6, 12)
     assert truth.distance(short.Z.gather(), roomy.Z.gather()) < 1e-12
 
