@@ -43,7 +43,7 @@ def refine(
         d = defect(A, E, shift, B, x)
         if 4 * shift.real * norm(d) * norm(E @ x) > allowed:
             correction = solved(solver, shift, d, A.transposed)
-            block += np.hstack([correction.real, correction.imag]) if shift.imag else correction
+            block += side_by_side([shift], [correction])
 
 
 def _refine_closed_loop(
