@@ -91,10 +91,10 @@ class Job:
     def result(
         self, iteration: Iteration, found: Gramian, asked: dict[str, Any], **fields: Any
     ) -> Result:
-        """Collective."""
+        """Collective. The factor and the iteration cannot be used afterwards."""
         used = [step.shift for step in iteration.steps]
         residuals = [step.residual for step in iteration.steps]
-        Z, timings = self.problem.block(found.Z.local()), self.clock.read(self.model.comm)
+        Z, timings = self.problem.block(found.Z.consumed()), self.clock.read(self.model.comm)
         ranks = {"ranks": self.model.comm.size, "groups": self.solver.groups}
         return Result(
             Z=Z,

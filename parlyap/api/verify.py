@@ -14,6 +14,7 @@ from parlyap.errors import InputError
 from parlyap.io.formats import is_plain_hdf5
 from parlyap.io.hdf5 import StoredMatrix, read_attributes, read_hdf5
 from parlyap.parallel.agree import on_root
+from parlyap.parallel.columns import Columns
 from parlyap.systems.kinds import posed
 from parlyap.systems.problem import Keep
 
@@ -38,7 +39,7 @@ def verify(system: Model, path: Path) -> dict[str, Any]:
             )
         source = stored.source()
         Z = problem.columns("Z", source) if source else side.B[:, :0]
-        residual = exact_residual(side, Z)
+        residual = exact_residual(side, Columns(side.layout, Z))
     tol = attributes.get("tol", 1e-10)
     return {
         "converged": residual <= tol,

@@ -13,6 +13,7 @@ from parlyap.equations.residual import exact_residual
 from parlyap.errors import SolverError
 from parlyap.models import generate
 from parlyap.parallel import stack
+from parlyap.parallel.columns import Columns
 from parlyap.parallel.resources import blas_threads, format_bytes, memory_per_rank
 from parlyap.version import __version__
 
@@ -40,7 +41,8 @@ def doctor_command(options: Namespace, console: Console) -> None:
     }
     try:
         with generate("convdiff2d", 20) as system:
-            residual = exact_residual(system, solve(system, method="adi").Z.local)
+            Z = solve(system, method="adi").Z.local
+            residual = exact_residual(system, Columns(system.layout, Z))
         facts |= {"test_solve": residual <= 1e-10, "test_residual": residual}
     finally:
         console.summary(facts)

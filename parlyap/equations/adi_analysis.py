@@ -60,7 +60,7 @@ def residual_modes(
     """Collective. Rayleigh–Ritz on the latest columns of Z, for the worst inputs.
 
     Those columns satisfy ``A Z = −E Z Sᵀ + B⊥ L``, so no product with A is needed. A definite
-    pencil is tested with Z, and any other with E Z in balanced units. Y is [E Z, B⊥].
+    pencil is tested with Z, and any other with E Z in balanced units. Y is that beside B⊥.
     """
     if not steps or not np.isfinite(gram).all():
         return NO_MODES
@@ -69,20 +69,22 @@ def residual_modes(
     window, k = steps[-count:], u.shape[1]
     q = k * sum(width(step.shift) for step in window)
     # Filled in place: fresh memory costs more here than the arithmetic.
-    Z = np.empty((layout.n_local, q if definite else 0), order="F")
     Y = np.empty((layout.n_local, q + k), order="F")
     Y[:, q:], start = combine(B_perp, u), 0
+    products = np.zeros((q, q + k))
     for step in window:
         block = combine(step.block, kron(np.eye(width(step.shift)), step.mix.T @ u))
-        stop = start + block.shape[1]
-        Y[:, start:stop] = system.E @ block
-        if definite:
-            Z[:, start:stop] = block
-        start = stop
+        new = slice(start, start + block.shape[1])
+        Y[:, new] = block if definite else system.E @ block
+        if definite:  # Zᵀ E Z is symmetric, so E Z need not be kept
+            products[: new.stop, new] = Y[:, : new.stop].T @ (system.E @ block)
+            products[new, :start] = products[:start, new].T
+        start = new.stop
     S, L = sylvester_data([step.shift for step in window], [np.eye(k)] * count)
     residual = steps[-1].residual
     if definite:
-        return layout.redundantly(_project, layout.inner(Z, Y), S, L, residual, True)
+        products[:, q:] = Y[:, :q].T @ Y[:, q:]
+        return layout.redundantly(_project, layout.sum(products), S, L, residual, True)
     Y *= system.scales.left
     stalled = residual > _STALLED * min(step.residual for step in window[: count // 2 + 1])
     if stalled and max(step.residual for step in steps) > _FAR_FROM_NORMAL:

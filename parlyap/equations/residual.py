@@ -30,15 +30,18 @@ class Estimate(NamedTuple):
     """What the value might be without rounding errors."""
 
 
-def exact_residual(system: StateSpace, Z: Array) -> float:
+def exact_residual(system: StateSpace, Z: Columns) -> float:
     """Collective. By TSQR of [A Z, E Z, B], at a cost of 8 n r²."""
-    r = Z.shape[1]
-    AZ, EZ = system.A @ Z, system.E @ Z
-    R = system.layout.r_factor(np.concatenate([AZ.T, EZ.T, system.B.T]).T)
+    r = len(Z)
+    Z.make_room()
+    slices = zip(system.A.times_in_slices(Z), system.E.times_in_slices(Z), Z.slices(), strict=True)
+    R = system.layout.r_factor_of_slices(
+        np.concatenate([AZ.T, EZ.T, system.B[rows].T]).T for AZ, EZ, rows in slices
+    )
     cross = R[:, :r] @ R[:, r : 2 * r].T
     small = cross + cross.T + R[:, 2 * r :] @ R[:, 2 * r :].T
     if system.quadratic is not None:
-        K = R[:, r : 2 * r] @ system.layout.inner(Z, system.quadratic)
+        K = R[:, r : 2 * r] @ Z.inner(system.quadratic)
         small -= K @ K.T
     return system.layout.redundantly(_norm, small) / (system.input_norm or 1)
 
@@ -80,9 +83,11 @@ def checked_residual(system: StateSpace, Z: Columns, tol: float) -> float:
     R = residual_operator(system, lambda X: Z @ Z.inner(X))
     found = lanczos_residual(system, R, _MAX_STEPS)
     if found.at_most > _CLOSE * tol and found.value < _NOISE * normwise_floor(system, Z):
+        if Z.is_large:  # no room for A Z and E Z
+            return exact_residual(system, Z)
         found = lanczos_residual(system, _accurate_operator(system, Z), _MAX_STEPS)
     if found.at_most > _CLOSE * tol and found.value <= tol:
-        return max(exact_residual(system, Z.local()), found.value)
+        return max(exact_residual(system, Z), found.value)
     return found.value
 
 

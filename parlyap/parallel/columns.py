@@ -7,12 +7,15 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dgemm
 
 from parlyap.dense import Array
-from parlyap.parallel.layout import Layout
-from parlyap.parallel.resources import forget_contents
+from parlyap.parallel.layout import Layout, even_offsets
+from parlyap.parallel.resources import forget_contents, return_free_memory
+
+LARGE_BYTES = 256 * 2**20
+"""A block that takes more on a rank is not copied whole."""
 
 _PAGE_COLUMNS = 96
 _SKETCH_ENTRIES = 4
-_SLICES = 32  # of the rows, so that a product in place takes this much more memory at most
+_SLICES = 128  # of the rows of a large block, so that a product takes this much more memory
 
 
 class Columns:
@@ -25,6 +28,15 @@ class Columns:
 
     def __len__(self) -> int:
         return sum(self._filled)
+
+    @property
+    def is_large(self) -> bool:
+        return 8 * len(self) * self.layout.n > LARGE_BYTES * self.layout.ranks
+
+    def make_room(self) -> None:
+        """Beside a large block, memory that was freed must go back to the system."""
+        if self.is_large:
+            return_free_memory()
 
     def append(self, X: Array) -> Array:
         """Add columns, and return a view of where they are kept."""
@@ -39,7 +51,7 @@ class Columns:
 
     def local(self) -> Array:
         """This rank's rows as one array; not a copy if they were given as one."""
-        if len(self._pages) == 1 and self._filled[0] == self._pages[0].shape[1]:
+        if self._is_one_array:
             return self._pages[0]
         whole = np.empty((self.layout.n_local, len(self)), order="F")
         for columns, page in self._parts():
@@ -85,12 +97,25 @@ class Columns:
                 dgemm(1.0, page, M[columns], beta=1.0, c=product, overwrite_c=True)
         return product
 
+    def slices(self) -> list[slice]:
+        """Of this rank's rows, equally many on all ranks: one, unless the block is large."""
+        ends = even_offsets(self.layout.n_local, _SLICES if self.is_large else 1)
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    def consumed(self) -> Array:
+        """``local``, for which the pages of a large block give up their memory."""
+        if self._is_one_array or not self.is_large:
+            return self.local()
+        whole = np.empty((self.layout.n_local, len(self)), order="F")
+        for j, column in enumerate(column for page in self.pages() for column in page.T):
+            whole[:, j] = column
+            forget_contents(column)
+        return whole
+
     def consumed_times(self, M: Array) -> Array:
         """self @ M, for which the pages give up their memory. Their contents are lost."""
         product = np.empty((self.layout.n_local, M.shape[1]), order="F")
-        height = max(-(-self.layout.n_local // _SLICES), 1)
-        for start in range(0, self.layout.n_local, height):
-            rows = slice(start, start + height)
+        for rows in self.slices():
             product[rows] = sum(combine(page[rows], M[columns]) for columns, page in self._parts())
             for page in self.pages():
                 for column in page.T:
@@ -111,6 +136,10 @@ class Columns:
             for columns, page in self._parts():
                 sketch[:, columns] += part @ page[rows]
         return self.layout.sum(sketch)
+
+    @property
+    def _is_one_array(self) -> bool:
+        return len(self._pages) == 1 and self._filled[0] == self._pages[0].shape[1]
 
     def _parts(self) -> Iterator[tuple[slice, Array]]:
         start = 0

@@ -4,7 +4,7 @@ A tall n×k block is a plain array of this rank's rows; its ``Layout`` does the 
 Only collectives are used, so a host program's pending messages are safe.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -111,10 +111,15 @@ class Layout:
 
     def r_factor(self, X: Array) -> Array:
         """Collective. R of X = Q R, by TSQR; it has min(n, k) rows."""
-        chunk = max(8 * X.shape[1], 8192)
-        R = X[:0]
-        for start in range(0, len(X), chunk):
-            R = _stacked_r(R, X[start : start + chunk])
+        return self.r_factor_of_slices([X])
+
+    def r_factor_of_slices(self, slices: Iterable[Array]) -> Array:
+        """Collective. The same, for an X whose rows on this rank come a few at a time."""
+        R = None
+        for X in slices:
+            chunk, R = max(8 * X.shape[1], 8192), X[:0].copy() if R is None else R
+            for start in range(0, len(X), chunk):
+                R = _stacked_r(R, X[start : start + chunk])
         return self.comm.allreduce(R, op=_stacked_r)
 
     def orthonormalized(self, X: Array) -> Array:

@@ -1,6 +1,7 @@
 """A square sparse matrix as a distributed PETSc Mat."""
 
 import copy
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +11,7 @@ from parlyap.parallel.columns import Columns
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.products import times
 from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc
+from parlyap.parallel.transfer import transposed_rows
 
 _SYMMETRY_TOLERANCE = 2e-14
 
@@ -27,8 +29,8 @@ def create_mat(
         reuse.setValuesCSR(*csr)
         reuse.assemble()
         return reuse
-    sizes = (layout.n_local, layout.n)
-    mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
+    sizes = (len(indptr) - 1, PETSc.DETERMINE), (layout.n_local, layout.n)
+    mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=layout.comm)
     mat.setOptionsPrefix(OPTIONS_PREFIX)
     return mat
 
@@ -73,6 +75,24 @@ class SparseMatrix:
     def __matmul__(self, X: Array) -> Array:
         """Collective."""
         return times(self.mat, X, self.nnz, self.transposed)
+
+    def times_in_slices(self, Z: Columns) -> Iterator[Array]:
+        """Collective. The rows of self Z, for each of Z's slices in turn."""
+        layout, slices = self.layout, Z.slices()
+        if len(slices) == 1:
+            yield self @ Z.local()
+            return
+        rows = self.local()
+        if self.transposed:
+            part = rows.tocoo()
+            share = sp.coo_matrix((part.data, (part.row + layout.start, part.col)), (layout.n,) * 2)
+            rows = transposed_rows(share, layout)
+        Z.make_room()
+        for part in (rows[chosen] for chosen in slices):
+            mat = create_mat(layout, part.indptr, part.indices, part.data)
+            products = [times(mat, page, self.nnz).T for page in Z.pages()]
+            mat.destroy()
+            yield np.concatenate(products).T
 
     def projected(self, W: Columns, V: Columns) -> Array:
         """Collective. Wᵀ self V."""

@@ -17,6 +17,7 @@ from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.parallel.stack import MPI
 
+_SYSTEM_SHARE = 0.03  # of a node's memory, for the kernel and its page tables
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
 # Of Open MPI, of Hydra (MPICH and Intel MPI), of MVAPICH, and of Cray's launcher.
 _LOCAL_SIZES = (
@@ -84,7 +85,8 @@ def process_memory(ranks_on_node: int = 1) -> int:
 
     Limits are read rather than free memory, so that equal jobs get equal plans.
     """
-    node = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *_cgroup_limits()]
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    node = [int((1 - _SYSTEM_SHARE) * installed), *_cgroup_limits()]
     per_node = _number("SLURM_MEM_PER_NODE")
     per_cpu = _number("SLURM_MEM_PER_CPU") * _number("SLURM_CPUS_ON_NODE")
     node += [megabytes << 20 for megabytes in (per_node, per_cpu) if megabytes]

@@ -35,7 +35,11 @@ class ShiftedForm:
 
     def terms(self) -> list[sp.csr_matrix]:
         """Collective. This rank's rows of Q₀, Q₁, …."""
-        return [-self._A.local(), self._E.local()]
+        return [factor * matrix.local() for factor, matrix in self.stored_terms()]
+
+    def stored_terms(self) -> list[tuple[float, SparseMatrix]]:
+        """Q₀, Q₁, … as multiples of the model's own matrices, if they are."""
+        return [(-1, self._A), (1, self._E)]
 
     def right_sides(self, B: Array, transposed: bool) -> list[Array]:
         """Collective. R₀, R₁, …."""
@@ -58,6 +62,9 @@ class MatchedForm(ShiftedForm):
 
     def terms(self) -> list[sp.csr_matrix]:
         return [-self._P.times_rows_of(self._A), self._P.times_rows_of(self._E)]
+
+    def stored_terms(self) -> list[tuple[float, SparseMatrix]]:
+        return []
 
     def right_sides(self, B: Array, transposed: bool) -> list[Array]:
         return [-B if transposed else -(self._P @ B)]

@@ -11,7 +11,7 @@ from parlyap.errors import InputError, SolverError
 from parlyap.notices import counted, notify
 from parlyap.parallel.clock import phase
 from parlyap.parallel.krylov import Operator
-from parlyap.parallel.matrix import create_mat
+from parlyap.parallel.layout import even_offsets
 from parlyap.parallel.products import times
 from parlyap.parallel.resources import format_bytes, memory_per_rank, return_free_memory
 from parlyap.shifted.costs import Costs, Workload
@@ -20,12 +20,13 @@ from parlyap.shifted.form import ShiftedForm
 from parlyap.shifted.krylov import InnerFailure, bicgstab, cg, iterate
 from parlyap.shifted.memory import Footprint
 from parlyap.shifted.multigrid import Level, Multigrid, aggregation
-from parlyap.shifted.pencil import Pencil
 from parlyap.shifted.solver import MAX_CANCELLATION, Forecaster, Limits, Side, SolveFailed
 
 _FULL_ACCURACY = 1e-13  # where the caller names no tolerance
 _TIGHTEST = 1e-15
-_WIDEST_BLOCK = 8  # more columns gain no speed, and each takes a dozen vectors
+# Columns that are solved at once. More gain no speed, and each takes ten vectors.
+_BLOCKS = (8, 4, 2, 1)
+_ROOMY = 0.8  # of the memory; beyond it blocks are narrowed, and freed memory is given back
 # Jacobi is faster than multigrid where the shift adds at least this share to each diagonal entry.
 _DOMINANT_SHIFT = 0.015
 _JACOBI_LIMIT, _LIMIT = 150, 500  # iterations; multigrid needs some tens where it suits the model
@@ -39,7 +40,8 @@ class IterativeSolver:
     def __init__(self, form: ShiftedForm, work: Workload, limits: Limits) -> None:
         self._form, self._work, self._limits = form, work, limits
         self._memory = memory_per_rank(form.layout.comm, limits.max_memory)
-        self._footprint = Footprint.of_iteration(work, form.entries)
+        self._footprint = Footprint.of_iteration(work, form, _BLOCKS[-1])
+        self._block, self._is_tight = _BLOCKS[0], False
         if self._footprint.total(0, 0) > self._memory:
             ranks = form.layout.ranks
             raise NoRoom(
@@ -54,6 +56,7 @@ class IterativeSolver:
         self._direct: DirectSolver | None = None
         self._forecast: Forecaster | None = None
         self.keep_all, self.groups, self.iterations = False, 1, 0
+        self.make_room(0)
 
     @property
     def factorizations(self) -> int:
@@ -112,12 +115,19 @@ class IterativeSolver:
     def make_room(self, columns: float) -> bool:
         if self._direct:
             return self._direct.make_room(columns)
-        return self._footprint.peak(0, columns) <= self._memory
+        for self._block in _BLOCKS:
+            need = Footprint.of_iteration(self._work, self._form, self._block).total(0, columns)
+            if need <= _ROOMY * self._memory:
+                break
+        self._is_tight = need > _ROOMY * self._memory
+        if self._is_tight:
+            return_free_memory()
+        return need <= self._memory
 
     def release(self, only_if_tight: bool = False) -> None:
         if self._direct:
             self._direct.release(only_if_tight)
-        elif not (only_if_tight or self.keep_all):
+        elif self._is_tight or not (only_if_tight or self.keep_all):
             self._free()
 
     def describe(self) -> str:
@@ -159,11 +169,7 @@ class IterativeSolver:
         R = R + 0j if shift.imag else R
         flipped = transposed and not form.symmetric
         rtols = np.maximum(rtols, _TIGHTEST)
-        level = self._level(flipped)
-        sizes = abs(level.powers(shift))[:, None] * abs(level.diagonals)
-        if not form.layout.all(sizes.sum(axis=0) > 0):
-            raise InnerFailure("σE − A has zeros on its diagonal")
-        is_easy = form.layout.all(sizes[1:].sum(axis=0) >= _DOMINANT_SHIFT * sizes[0])
+        is_easy = _suits_jacobi(self._level(flipped), shift)
         try:
             Y = self._iterate(shift, R, rtols, flipped, with_multigrid=not is_easy)
         except InnerFailure:
@@ -191,7 +197,8 @@ class IterativeSolver:
         method = cg if self._form.definite and shift == abs(shift) else bicgstab
         limit, X = _LIMIT if with_multigrid else _JACOBI_LIMIT, np.empty_like(R, order="F")
         with phase("solves"):
-            for block in np.array_split(np.arange(R.shape[1]), -(-R.shape[1] // _WIDEST_BLOCK)):
+            ends = even_offsets(R.shape[1], -(-R.shape[1] // self._block))
+            for block in map(slice, ends[:-1], ends[1:]):
                 b, rtol = R[:, block], rtols[block]
                 x, count = iterate(method, layout, Q, precondition, b, rtol, limit)
                 if method is bicgstab:
@@ -208,13 +215,12 @@ class IterativeSolver:
     def _level(self, flipped: bool) -> Level:
         if flipped not in self._fine:
             with phase("multigrid"):
-                if flipped:
-                    terms = [term.transpose(term.__class__()) for term in self._level(False).terms]
-                else:
-                    terms = _on_one_pattern(self._form)
-                for term in terms:
-                    self._resources.callback(term.destroy)
-                self._fine[flipped] = Level(self._form.layout, terms, self._resources)
+                return_free_memory()
+                self._fine[flipped] = (
+                    self._level(False).transposed()
+                    if flipped
+                    else Level.of(self._form, self._resources)
+                )
                 return_free_memory()
         return self._fine[flipped]
 
@@ -232,10 +238,12 @@ class IterativeSolver:
         return self._multigrid[flipped]
 
 
-def _on_one_pattern(form: ShiftedForm) -> list:
-    return_free_memory()
-    pencil = Pencil.of(form.layout, form.terms())
-    return [create_mat(form.layout, pencil.indptr, pencil.indices, term) for term in pencil.terms]
+def _suits_jacobi(level: Level, shift: complex) -> bool:
+    """Collective."""
+    sizes = abs(level.powers(shift))[:, None] * abs(level.diagonals)
+    if not level.layout.all(sizes.sum(axis=0) > 0):
+        raise InnerFailure("σE − A has zeros on its diagonal")
+    return level.layout.all(sizes[1:].sum(axis=0) >= _DOMINANT_SHIFT * sizes[0])
 
 
 def _general(level: Level, shift: complex) -> Operator:

@@ -64,6 +64,7 @@ def cg(layout: Layout, Q: Operator, precondition: Operator, state: list[Array]) 
             raise InnerFailure("σE − A is not positive definite, so the model may be unstable")
         _add(X, rho / curvature, P)
         _add(R, -rho / curvature, QP)
+        del QP
         yield
         X, R, P, rho = state
         Z = precondition(R)

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parlyap.parallel.columns import LARGE_BYTES
 from parlyap.parallel.stack import COMPLEX_BUILD
 from parlyap.shifted.costs import Workload
+from parlyap.shifted.form import ShiftedForm
 
 _SCALAR = 16 if COMPLEX_BUILD else 8
 _INDEX = 4
@@ -17,11 +19,10 @@ _ANALYSIS_BYTES = 16  # for each entry, on a group's first rank, which gathers t
 _WORK_COLUMNS = 16  # for Ritz values and the residual's check
 _SOLVE_COPIES = 6  # of the right-hand side, on its way through PETSc and MUMPS
 _COMPRESSED_SHARE = 0.7  # of Z's columns that compression keeps, at most
-_MULTIGRID_COPIES = 4.5  # of the matrix: two terms and their sum, on all levels, and interpolation
+_MULTIGRID_COPIES = 2.3  # of the matrix: the sum of the terms, the coarse levels, and interpolation
+_VECTORS = 25  # diagonals, weights, and what PETSc keeps for each row of each matrix
+_RITZ_COLUMNS = {True: 26, False: 84}  # for a definite pencil and for any other
 _KRYLOV_VECTORS = 10  # for each column of a block
-
-IN_PLACE_BYTES = 256 * 2**20
-"""A Z that takes more on a rank gives up its memory while it is compressed."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,17 @@ class Footprint:
         return Footprint(_INTERPRETER_BYTES + matrices + pencil + blocks, one, column)
 
     @staticmethod
-    def of_iteration(work: Workload, entries: int) -> "Footprint":
-        """Of the iterative solver, which has no factorisation."""
+    def of_iteration(work: Workload, form: ShiftedForm, block: int) -> "Footprint":
+        """Of the iterative solver, which takes so many columns at once and has no factorisation."""
         layout = work.layout
         column = 8 * float(np.diff(layout.offsets).max())
-        matrices = (work.entries + _MULTIGRID_COPIES * entries) * (_INDEX + _SCALAR) / layout.ranks
-        blocks = work.columns + 5 * work.width + _KRYLOV_VECTORS * min(work.width, 8)
+        # Terms with unlike patterns are copied onto one. So are their transposes.
+        sizes = [matrix.nnz for _, matrix in form.stored_terms()]
+        copies = _MULTIGRID_COPIES + (0 if len(set(sizes)) == 1 else max(len(sizes), 2))
+        matrices = (work.entries + copies * form.entries) * (_INDEX + _SCALAR) / layout.ranks
+        solving = 3 * work.width + _KRYLOV_VECTORS * min(work.width, block)
+        ritz = _RITZ_COLUMNS[form.definite]
+        blocks = work.columns + work.width + _VECTORS + max(solving, ritz)
         return Footprint(_INTERPRETER_BYTES + matrices + column * blocks, 0, column)
 
     def total(self, factorizations: float, columns: float) -> float:
@@ -66,6 +72,6 @@ class Footprint:
     def peak(self, factorizations: float, columns: float) -> float:
         """In the end the factorisations make way for the compressed Z."""
         at_the_end = self.total(0, columns) + _COMPRESSED_SHARE * min(
-            columns * self.column, IN_PLACE_BYTES
+            columns * self.column, LARGE_BYTES
         )
         return max(self.total(factorizations, columns), at_the_end)

@@ -12,10 +12,12 @@ import scipy.sparse as sp
 
 from parlyap.dense import TINY, Array
 from parlyap.parallel.layout import Layout
-from parlyap.parallel.matrix import row_sums
+from parlyap.parallel.matrix import create_mat, row_sums
 from parlyap.parallel.products import times
 from parlyap.parallel.resources import return_free_memory
 from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc, temporary_options, user_options
+from parlyap.shifted.form import ShiftedForm
+from parlyap.shifted.pencil import Pencil, share_a_pattern
 
 _COARSEST = 1200  # unknowns; every rank factorises so many densely in some hundredths of a second
 _MOST_DENSE = 3000  # if aggregation stops above this, the last level is only smoothed
@@ -25,18 +27,39 @@ _RELAXATION = 1.5  # over the largest eigenvalue: below 2, and best for the uppe
 
 
 class Level:
-    """The terms on one grid, all on one pattern. Collective throughout."""
+    """Qₖ is ``factors[k] * terms[k]`` on this grid, all on one pattern. Collective throughout."""
 
-    def __init__(self, layout: Layout, terms: list[PETSc.Mat], resources: ExitStack) -> None:
-        self.layout, self.terms, self._resources = layout, terms, resources
+    def __init__(
+        self, layout: Layout, terms: list[PETSc.Mat], factors: Array, resources: ExitStack
+    ) -> None:
+        self.layout, self.terms, self.factors, self._resources = layout, terms, factors, resources
         self.entries = terms[0].getInfo()["nz_used"]
         self.diagonals = np.array([_diagonal(term) for term in terms])
         self._sums: list[PETSc.Mat] = []
         self._radii: Array | None = None
         self.weights = np.zeros((layout.n_local, 1))
 
+    @staticmethod
+    def of(form: ShiftedForm, resources: ExitStack) -> "Level":
+        """The finest. It uses the model's own matrices if they share a pattern."""
+        layout, stored, rows = form.layout, form.stored_terms(), form.terms()
+        if stored and layout.all(share_a_pattern(rows)):
+            factors, matrices = zip(*stored, strict=True)
+            return Level(layout, [M.mat for M in matrices], np.array(factors), resources)
+        pencil = Pencil.of(layout, rows)
+        terms = [create_mat(layout, pencil.indptr, pencil.indices, term) for term in pencil.terms]
+        for term in terms:
+            resources.callback(term.destroy)
+        return Level(layout, terms, np.ones(len(terms)), resources)
+
+    def transposed(self) -> "Level":
+        terms = [term.transpose(PETSc.Mat()) for term in self.terms]
+        for term in terms:
+            self._resources.callback(term.destroy)
+        return Level(self.layout, terms, self.factors, self._resources)
+
     def summed(self, coefficients: Array, slot: int = 0) -> PETSc.Mat:
-        """Σ cₖ Qₖ, in storage that the next call for this slot overwrites."""
+        """Of the terms with these coefficients. The next call for this slot overwrites it."""
         while len(self._sums) <= slot:
             self._sums.append(self.terms[0].duplicate())
             self._resources.callback(self._sums[-1].destroy)
@@ -47,7 +70,8 @@ class Level:
         return total
 
     def powers(self, shift: complex) -> Array:
-        return shift ** np.arange(len(self.terms))
+        """The coefficients of the terms in Q(shift)."""
+        return self.factors * shift ** np.arange(len(self.terms))
 
     def set_shift(self, shift: float, symmetric: bool) -> None:
         """For ``times`` and for the ``weights`` of damped Jacobi."""
@@ -55,10 +79,16 @@ class Level:
         if self._radii is None:
             self._radii = np.array([self._sizes(k, symmetric) for k in range(len(self.terms))])
         signs = np.where(self.powers(shift) @ self.diagonals < 0, -1, 1)
-        self.weights = (_RELAXATION * signs / (self.powers(shift) @ self._radii + TINY))[:, None]
+        radii = abs(self.powers(shift)) @ self._radii
+        self.weights = (_RELAXATION * signs / (radii + TINY))[:, None]
 
     def times(self, X: Array) -> Array:
         return times(self._sums[0], X, self.entries)
+
+    def defect(self, R: Array, X: Array) -> Array:
+        """R − Q X."""
+        product = self.times(X)
+        return np.subtract(R, product, out=product)
 
     def dense(self) -> Array:
         return self.layout.gather(_rows(self._sums[0]).toarray())
@@ -89,7 +119,7 @@ class Multigrid:
             for mat in (*terms, restriction):
                 resources.callback(mat.destroy)
             layout = Layout.from_local(fine.layout.comm, P.getLocalSize()[1])
-            self._levels.append(Level(layout, terms, resources))
+            self._levels.append(Level(layout, terms, fine.factors, resources))
             self._transfers.append((P, restriction, P.getInfo()["nz_used"]))
         self._coarsest: tuple[Array, Array] | None = None
 
@@ -109,11 +139,9 @@ class Multigrid:
             return np.asfortranarray(whole[level.layout.owned])
         P, restriction, entries = self._transfers[depth]
         X = level.weights * R
-        left = level.times(X)
-        np.subtract(R, left, out=left)
-        X += times(P, self(times(restriction, left, entries), depth + 1), entries)
-        left = level.times(X)
-        np.subtract(R, left, out=left)
+        coarse = times(restriction, level.defect(R, X), entries)
+        X += times(P, self(coarse, depth + 1), entries)
+        left = level.defect(R, X)
         left *= level.weights
         X += left
         return X

@@ -37,8 +37,7 @@ class Pencil:
     @staticmethod
     def of(layout: Layout, terms: Sequence[sp.csr_matrix]) -> "Pencil":
         """From this rank's rows of Q₀, Q₁, …."""
-        first = terms[0]
-        if not all(_same_pattern(first, other) for other in terms[1:]):
+        if not share_a_pattern(terms):
             # An imaginary part keeps the places where a term has no entry.
             union = 1j * sum(abs(term) for term in terms)
             terms = [(term + union).real for term in terms]
@@ -133,5 +132,9 @@ def parts(paired: bool) -> int:
     return 2 if paired and not COMPLEX_BUILD else 1
 
 
-def _same_pattern(one: sp.csr_matrix, other: sp.csr_matrix) -> bool:
-    return np.array_equal(one.indptr, other.indptr) and np.array_equal(one.indices, other.indices)
+def share_a_pattern(terms: Sequence[sp.csr_matrix]) -> bool:
+    first, *others = terms
+    return all(
+        np.array_equal(first.indptr, other.indptr) and np.array_equal(first.indices, other.indices)
+        for other in others
+    )

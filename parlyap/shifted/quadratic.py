@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.parallel.matrix import SparseMatrix
@@ -49,8 +48,8 @@ class QuadraticForm(ShiftedForm):
         signs = (K.diagonal > 0) & (M.diagonal >= 0) & (D.diagonal >= 0)
         self.definite = self.symmetric and K.layout.all(signs)
 
-    def terms(self) -> list[sp.csr_matrix]:
-        return [self._structure.K.local(), self._structure.D.local(), self._structure.M.local()]
+    def stored_terms(self) -> list[tuple[float, SparseMatrix]]:
+        return [(1, self._structure.K), (1, self._structure.D), (1, self._structure.M)]
 
     def right_sides(self, B: Array, transposed: bool) -> list[Array]:
         f, g = B[0::2], B[1::2]

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from parlyap.dense.doubling import narrowed
 from parlyap.equations.residual import checked_residual, is_safely_within
+from parlyap.notices import notify
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import Columns
-from parlyap.shifted.memory import IN_PLACE_BYTES
 from parlyap.solving.compress import Compression
 from parlyap.systems.state_space import MAX_DENSE_ORDER, StateSpace
 
@@ -27,15 +27,18 @@ def delivered(
     tol: float,
     compress: bool,
     before_release: Callable[[], None] | None = None,
+    may_copy: bool = True,
 ) -> tuple[Columns, float]:
     """Collective. A factor of at most n columns, and its residual.
 
     If the compressed Z fails the check, a more cautious compression is tried, and then none.
-    With ``before_release``, a large Z that is sure to pass gives up its memory on the way.
+    With ``before_release``, a large Z that is sure to pass gives up its memory on the way. If it
+    is not sure to, and there is no room for a copy, it is delivered as it is.
     """
 
     def checked(Z: Columns) -> tuple[Columns, float]:
         with phase("check"):
+            Z.make_room()
             return Z, checked_residual(system, Z, tol)
 
     if not compress or not len(Z):
@@ -44,13 +47,17 @@ def delivered(
     gramian_budget = tol * (_GRAMIAN_SHARE if system.n > MAX_DENSE_ORDER else _SMALL_GRAMIAN_SHARE)
     with phase("compression"):
         compressed = Compression(system, Z, max(tol, own_residual), gramian_budget)
-        if before_release and 8 * len(Z) * system.n > IN_PLACE_BYTES * system.layout.ranks:
+        Z.make_room()
+        missed_anyway = own_residual > tol
+        if before_release and Z.is_large:
             V = compressed.kept(residual_budget, gramian_budget)
-            if is_safely_within(system, Z, V, tol):
+            if missed_anyway or is_safely_within(system, Z, V, tol):
                 before_release()
                 return checked(Columns(system.layout, Z.consumed_times(V)))
+            if not may_copy:
+                notify("Z is not compressed, since the memory does not hold a second copy")
+                return checked(Z)
         thin, residual = checked(compressed(residual_budget, gramian_budget))
-        missed_anyway = own_residual > tol
         if residual <= tol or (missed_anyway and residual <= _HARMLESS * own_residual):
             return thin, residual
         whole, uncompressed = checked(_at_most_square(Z))

@@ -113,8 +113,9 @@ def _dense(run: Run, settings: Settings) -> Gramian | None:
 
 
 def _judged(run: Run, Z: Columns, own_residual: float, method: str, settings: Settings) -> Gramian:
+    tol, compress, may_copy = settings.tol, settings.compress, run.has_room_for(2 * len(Z))
     Z, residual = delivered(
-        run.system, Z, own_residual, settings.tol, settings.compress, settings.before_release
+        run.system, Z, own_residual, tol, compress, settings.before_release, may_copy
     )
     if residual <= settings.tol:
         return Gramian(Z, residual, method, None)

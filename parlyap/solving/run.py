@@ -121,6 +121,9 @@ class Run:
             for _ in self._batch(shifts, EVERY_STEP):
                 pass
 
+    def has_room_for(self, columns: int) -> bool:
+        return self._solver.make_room(columns)
+
     def steps_to_target(self) -> float:
         """Collective. How many more it takes, at the rate of the run's second half."""
         slowest = max(self.iterations, key=lambda iteration: iteration.residual)

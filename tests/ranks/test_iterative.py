@@ -12,12 +12,13 @@ from support import WORLD, once, outer, refused, whole
 
 import parlyap
 from parlyap import analysis
+from parlyap.equations.residual import exact_residual
 from parlyap.models import generate
+from parlyap.parallel import columns
 from parlyap.parallel.columns import Columns
 from parlyap.shifted import direct
 from parlyap.shifted.pool import Pool
 from parlyap.shifted.solver import Limits
-from parlyap.solving import delivery
 from parlyap.solving.preparation import prepared
 
 ITERATIVE = {"solver": "iterative"}
@@ -207,9 +208,36 @@ def csr_of(rows):
 def test_a_large_factor_is_compressed_in_place(solver, monkeypatch):
     system, calls = generate("heat3d", 14), []
     expected, consume = parlyap.solve(system, solver=solver), Columns.consumed_times
-    monkeypatch.setattr(delivery, "IN_PLACE_BYTES", 0)
+    monkeypatch.setattr(columns, "LARGE_BYTES", 0)
     monkeypatch.setattr(Columns, "consumed_times", lambda *a: calls.append(1) or consume(*a))
     assert checked(system, solver=solver).rank == expected.rank and calls
+
+
+@pytest.mark.many_ranks
+@pytest.mark.parametrize("gramian", ["controllability", "observability"])
+def test_a_large_factor_is_checked_and_delivered_without_a_copy(gramian, monkeypatch):
+    monkeypatch.setattr(columns, "LARGE_BYTES", 0)
+    monkeypatch.setattr(columns, "_SLICES", 7)
+    monkeypatch.setattr(columns, "_PAGE_COLUMNS", 9)
+    model = truth.random_model(1500, m=3)
+    system = parlyap.System(*model)
+    result = parlyap.solve(system, 1e-6, gramian=gramian, compress=False)
+    side = system.dual() if gramian == "observability" else system
+    expected = once(truth.residual, whole(side), result.Z.gather())
+    exact = exact_residual(side, Columns(side.layout, result.Z.local))
+    assert expected <= 1e-6 and exact == pytest.approx(expected, rel=1e-6)
+
+
+def test_short_of_memory_it_narrows_its_blocks_and_then_stops_with_the_result_so_far():
+    system = generate("heat3d", 14)
+    with prepared(system, Limits(solver="iterative")) as (solver, _):
+        memory = WORLD.size * solver._footprint.total(0, 50)
+    roomy = parlyap.solve(system, **ITERATIVE)
+    with refused("Z fills the memory", parlyap.ConvergenceError) as caught:
+        parlyap.solve(system, max_memory=memory, **ITERATIVE)
+    short = caught.value.result
+    assert 8 <= short.steps <= 12
+    np.testing.assert_allclose(short.residual_history, roomy.residual_history[: short.steps], 1e-6)
 
 
 def test_other_orderings_are_analysed_where_factorising_is_dear(monkeypatch):
