@@ -15,13 +15,14 @@ from parlyap.api.result import Result
 from parlyap.api.riccati import check_continuous
 from parlyap.api.running import Supervision
 from parlyap.api.solve import equation_of
+from parlyap.api.summary import Origin
 from parlyap.api.watch import Monitor
 from parlyap.api.words import about_reduction
 from parlyap.dense import Array
 from parlyap.dense.sylvester import with_conjugates
 from parlyap.errors import ConvergenceError, InputError
 from parlyap.notices import collecting_notices, notify
-from parlyap.parallel.layout import Block
+from parlyap.parallel.block import Block
 from parlyap.reduction import Reduction
 from parlyap.reduction.methods import METHODS, Request, pork_of_run, reduced
 from parlyap.reduction.pseudo_optimal import FinishedRun
@@ -63,7 +64,23 @@ def reduce(
           measured error of at most ``tol``
     lqg   the LQG-balanced model of a stable or an unstable system, with its ``controller``
 
-    With ``keep_unstable``, the unstable and marginal modes are kept exactly and count in ``order``.
+    system      A ``System``, a ``SecondOrderSystem``, or the ``Result`` of solving one.
+    method      One of the five above.
+    order, tol  The number of states, and the error to reach. With both, the order is a limit.
+    shifts      "auto", "wachspress", "penzl", "projection", "irka", or numbers with a positive real
+                part. bt and lqg use them for their equations, and pork interpolates at them.
+    keep_unstable
+                Keep the unstable and marginal modes exactly. They count in the order.
+    inputs      The columns of B to use, counted from 0.
+    solver      "direct" is MUMPS, and "iterative" is multigrid for large meshes in 3D. "auto" is
+                MUMPS if a factorisation fits in the memory.
+    groups      Into how many groups the ranks are split. Each factorises shifts of its own.
+    max_memory  For all ranks together, in bytes or like "8G". The default is what the job may use.
+    checkpoint  A file to save the steps to. If it exists, the run resumes from it.
+    checkpoint_interval
+                The seconds between two saves.
+    monitor     Called as ``monitor(steps, residual)`` while the run iterates. If it returns True on
+                any rank, the checkpoint is written and the run ends.
 
     Collective. Raises ``ConvergenceError``, which carries the model, if the request is not met.
     """
@@ -123,7 +140,7 @@ def reduce(
         converged=not found.shortfall,
         seconds=model.comm.bcast(time.perf_counter() - started),
         notices=list(notices),
-        _system=model,
+        _origin=Origin.of(model),
         _request={"tol": tol, "inputs": inputs or (None if is_dual else solved_inputs)},
     )
     if found.controller:

@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from parlyap.api.arguments import Model, checked_frequencies
-from parlyap.api.summary import Summarized, provenance
+from parlyap.api.arguments import checked_frequencies
+from parlyap.api.summary import Origin, Summarized
 from parlyap.dense import Array
 from parlyap.dense.response import dense_response, points_of
 from parlyap.dense.structure import first_order_form
 from parlyap.errors import InputError
 from parlyap.event_loop import import_pymor_on_all_ranks
 from parlyap.io.atomic import check_writable
-from parlyap.io.model_file import version_for
 from parlyap.io.stored import write_reduced_model
 from parlyap.parallel.agree import on_root
-from parlyap.parallel.layout import Block
+from parlyap.parallel.block import Block
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +27,8 @@ class ReducedModel(Summarized):
 
     With ``dt``, x' is the state one step later. ``sobt`` gives ``M x'' + damping x' + K x = B u``,
     ``y = C x + Cv x'`` instead, and no A. What a method does not provide is None.
+
+    It can be copied and pickled. A pickle holds only its own rank's rows of V and W.
     """
 
     _scalars = (
@@ -67,7 +68,7 @@ class ReducedModel(Summarized):
     factorizations: int = field(repr=False)
     seconds: float = field(repr=False)
     notices: list[str] = field(repr=False)
-    _system: Model = field(repr=False)
+    _origin: Origin = field(repr=False)
     _request: dict[str, Any] = field(repr=False)
     error_measured: float = math.nan
     """The largest ‖G(s) − G_r(s)‖₂ that solves with the full model found."""
@@ -88,16 +89,16 @@ class ReducedModel(Summarized):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Collective. As a MATLAB file if the name ends in .mat, otherwise as HDF5."""
-        system, path = self._system, Path(path)
-        on_root(system.comm, check_writable, path, system.files)
-        attributes = {**self._request, **self._summary(), **provenance(system)}
+        origin, path = self._origin, Path(path)
+        on_root(origin.comm, check_writable, path, origin.files)
+        attributes = {**self._request, **self._summary(), **origin.attributes}
         names = ("A", "B", "C", "D") if self.K is None else ("M", "damping", "K", "B", "C", "Cv")
         arrays = {name: getattr(self, name) for name in (*names, "hsv", "shifts")}
         arrays["error_bound"] = self.error_bound
         for name in "ABC" if self.controller else "":
             arrays[f"controller_{name}"] = getattr(self.controller, name)
-        version = 2 if self.controller else version_for(system)
-        write_reduced_model(system.comm, path, attributes, arrays, version)
+        version = 2 if self.controller else origin.format_version
+        write_reduced_model(origin.comm, path, attributes, arrays, version)
 
     def to_scipy(self) -> Any:
         """As a ``scipy.signal.StateSpace``."""

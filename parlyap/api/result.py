@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from parlyap.api.arguments import Model
-from parlyap.api.summary import Summarized, provenance
+from parlyap.api.summary import Origin, Summarized
 from parlyap.dense import Array
 from parlyap.errors import InputError
 from parlyap.io.atomic import check_writable
 from parlyap.io.hdf5_writer import Tall, write_hdf5
-from parlyap.io.model_file import version_for
 from parlyap.parallel.agree import on_root
-from parlyap.parallel.layout import Block
+from parlyap.parallel.block import Block
 from parlyap.reduction.pseudo_optimal import FinishedRun
 
 
@@ -70,9 +69,9 @@ class Result(Summarized):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Collective. Write the HDF5 result file; an earlier one is replaced only when complete."""
-        system = self._system
+        system, origin = self._system, Origin.of(self._system)
         on_root(system.comm, check_writable, Path(path), system.files)
-        attributes = {**self._request, **self._summary(), **provenance(system), "dt": system.dt}
+        attributes = {**self._request, **self._summary(), **origin.attributes, "dt": system.dt}
         datasets = {
             "Z": Tall(self.Z._layout, self.Z.local),
             "shifts": self.shifts,
@@ -80,7 +79,7 @@ class Result(Summarized):
             "K": self.K,
             **self._weights,
         }
-        version = version_for(system) if self.K is None else 2
+        version = origin.format_version if self.K is None else 2
         write_hdf5(system.comm, Path(path), "result", attributes, datasets, version)
 
     @cached_property

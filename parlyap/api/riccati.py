@@ -49,12 +49,25 @@ def riccati(
 ) -> Result:
     """Solve ``Aᵀ X E + Eᵀ X A − Eᵀ X B R⁻¹ Bᵀ X E + Cᵀ Q C = 0`` for the stabilising ``X ≈ Z Zᵀ``.
 
-    ``result.K`` is R⁻¹ Bᵀ X E, so that u = −K x. The system may be unstable. ``dual`` solves the
-    filter's equation, in which A, E and B, C are replaced by Aᵀ, Eᵀ and Cᵀ, Bᵀ.
+    system      A ``System`` or a ``SecondOrderSystem`` in continuous time. It may be unstable.
+    tol         The largest norm of the residual, over ‖Cᵀ Q C‖₂, that the returned Z may have.
+    Q, R        The weights on the outputs and on the inputs: symmetric matrices, vectors for their
+                diagonals, or numbers. The default is 1. Q is semidefinite, and R definite.
+    dual        Solve the filter's equation, with Aᵀ, Eᵀ, Cᵀ and Bᵀ in place of A, E, B and C.
+    shifts      "auto", "projection", or numbers with a positive real part, used in a cycle.
+    max_steps   The run ends after so many shifts. A conjugate pair counts as two.
+    inputs      The columns of B to use, counted from 0.
+    solver      "direct" is MUMPS, and "iterative" is multigrid for large meshes in 3D. "auto" is
+                MUMPS if a factorisation fits in the memory.
+    groups      Into how many groups the ranks are split. Each factorises shifts of its own.
+    max_memory  For all ranks together, in bytes or like "8G". The default is what the job may use.
+    checkpoint  A file to save the steps to. If it exists, the run resumes from it.
+    checkpoint_interval
+                The seconds between two saves.
+    monitor     Called as ``monitor(steps, residual)`` while the run iterates. If it returns True on
+                any rank, the checkpoint is written and the run ends.
 
-    Q and R are symmetric matrices, vectors for their diagonals, or numbers; the default is 1. R is
-    positive definite, and Q semidefinite. ``tol`` bounds the residual's norm over ‖Cᵀ Q C‖₂. The
-    other arguments are those of ``solve``.
+    Returns a ``Result``. Its ``K`` is R⁻¹ Bᵀ X E, so that u = −K x.
 
     Collective. Raises ``ConvergenceError``, which carries the result so far, if ``tol`` is not met,
     and ``InputError`` if no feedback stabilises the system.

@@ -18,8 +18,8 @@ from parlyap.equations.rksm import Rksm
 from parlyap.equations.structural import StructuralGramian
 from parlyap.errors import ConvergenceError, InputError
 from parlyap.notices import collecting_notices, notify
+from parlyap.parallel.block import Block
 from parlyap.parallel.clock import timing
-from parlyap.parallel.layout import Block
 from parlyap.parallel.sources import source_of
 from parlyap.reduction.pseudo_optimal import AdiData, FinishedRun
 from parlyap.reduction.requested_shifts import ShiftRequest
@@ -54,11 +54,29 @@ def solve(
 ) -> Result:
     """Solve ``A P Eᵀ + E P Aᵀ + B Bᵀ = 0`` for ``P ≈ Z Zᵀ``, for a stable system.
 
-    With ``gramian="observability"`` the equation is ``Aᵀ P E + Eᵀ P A + Cᵀ C = 0``. ``tol`` bounds
-    ‖R‖₂ / ‖B Bᵀ‖₂ of the Z that is returned. ``monitor(steps, residual)`` is called after each
-    sweep, and stops the run by returning True. ``W`` is RKSM's test space: an n×q matrix, or
-    ``"adi"`` for the one that reproduces ADI. The other arguments are the options of
-    ``parlyap solve`` (docs/reference.md).
+    system      A ``System`` or a ``SecondOrderSystem``, such as ``load`` gives.
+    tol         The largest residual ‖R‖₂ / ‖B Bᵀ‖₂ that the returned Z may have.
+    method      "adi", "rksm", or "auto". That is ADI, but a dense solver for a small system without
+                a thin factor, and a projection for a symmetric structure.
+    shifts      "auto", "wachspress", "penzl", "projection", "irka", or numbers with a positive real
+                part, which are used in a cycle.
+    max_steps   The run ends after so many shifts. A conjugate pair counts as two.
+    inputs      The columns of B to use, counted from 0. For the other Gramian, the rows of C.
+    gramian     "controllability", or "observability" for ``Aᵀ P E + Eᵀ P A + Cᵀ C = 0``.
+    compress    Whether to drop the directions of Z that the tolerance does not need.
+    obliqueness Whether to compute the angle between ADI's projection and the orthogonal one.
+    W           RKSM's test space: an n×q matrix, or "adi" for the one that reproduces ADI.
+    solver      "direct" is MUMPS, and "iterative" is multigrid for large meshes in 3D. "auto" is
+                MUMPS if a factorisation fits in the memory.
+    groups      Into how many groups the ranks are split. Each factorises shifts of its own.
+    max_memory  For all ranks together, in bytes or like "8G". The default is what the job may use.
+    checkpoint  A file to save the steps to. If it exists, the run resumes from it.
+    checkpoint_interval
+                The seconds between two saves.
+    monitor     Called as ``monitor(steps, residual)`` while the run iterates. If it returns True on
+                any rank, the checkpoint is written and the run ends.
+
+    Returns a ``Result``. Its ``Z.local`` holds this rank's rows, and ``Z.gather()`` gives all.
 
     Collective. Raises ``ConvergenceError``, which carries the result so far, if ``tol`` is not met,
     and ``InputError`` for an unstable system.

@@ -1,9 +1,12 @@
-"""The scalars of a result or a reduced model, as its file and the command's summary hold them."""
+"""What the file of a result or a reduced model holds beside its arrays."""
 
 import json
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from parlyap.api.arguments import Model
+from parlyap.io.model_file import version_for
+from parlyap.parallel.stack import MPI
 
 
 class Summarized:
@@ -14,7 +17,27 @@ class Summarized:
         return {name: value for name, value in values.items() if value is not None}
 
 
-def provenance(model: Model) -> dict[str, Any]:
-    """The attributes from which the model can be read again."""
-    options = json.dumps(model.load_options) if model.load_options else None
-    return {"model": model.origin, "model_options": options}
+@dataclass(frozen=True)
+class Origin:
+    """What saving needs to know of the model. After pickling, one rank saves on its own."""
+
+    comm: MPI.Comm
+    files: list[str]
+    attributes: dict[str, Any]
+    """From which the model can be read again."""
+    format_version: int
+
+    @staticmethod
+    def of(model: Model) -> "Origin":
+        options = json.dumps(model.load_options) if model.load_options else None
+        attributes = {"model": model.origin, "model_options": options}
+        return Origin(model.comm, model.files, attributes, version_for(model))
+
+    def __deepcopy__(self, _: object) -> "Origin":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "comm": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, comm=MPI.COMM_SELF)

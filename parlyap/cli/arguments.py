@@ -1,8 +1,11 @@
 """The command line. Nothing here imports MPI, so that --help works anywhere."""
 
 import argparse
+import difflib
 import re
-from typing import NoReturn
+from collections.abc import Iterable
+from itertools import takewhile
+from typing import Any, NoReturn
 
 from parlyap.errors import InputError
 from parlyap.version import __version__
@@ -14,6 +17,7 @@ Exit status: 0 done; 2 bad input; 3 tolerance not met; 75 stopped by a signal; 1
 _SHIFTS = (
     "auto, wachspress, penzl, projection, irka, irka:S1,S2,... or a list S1,S2,... with Re S > 0"
 )
+_LEAST_LIKENESS = 0.7  # of difflib; below it, the two dashes alone make options alike
 _MAY_BE_NEGATIVE = (
     "--shifts",
     "--tol",
@@ -30,7 +34,31 @@ _MAY_BE_NEGATIVE = (
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if wrong := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
+            message += _suggestion(wrong[1], re.findall(r"\w+", wrong[2]))
         raise InputError(f"{message} (see {self.prog} --help)")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A command refuses unknown words itself, and before it misses the options they meant."""
+        if " " not in self.prog:
+            return super().parse_known_args(args, namespace)
+        known = self._option_string_actions
+        for word in takewhile("--".__ne__, args):
+            name = word.split("=")[0]
+            if re.match(r"--\w", name) and name not in known:
+                self.error(f"there is no option {name}{_suggestion(name, known)}")
+            if f"-{name}" in known:
+                self.error(f"there is no option {name}; did you mean -{name}?")
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}")
+        return options, unknown
+
+
+def _suggestion(word: str, choices: Iterable[str]) -> str:
+    starts = [choice for choice in choices if choice.startswith(word) or word.startswith(choice)]
+    close = starts or difflib.get_close_matches(word, list(choices), 1, _LEAST_LIKENESS)
+    return f"; did you mean {close[0]}?" if close else ""
 
 
 def parse(words: list[str]) -> argparse.Namespace:
@@ -150,6 +178,9 @@ def parser() -> argparse.ArgumentParser:
     plot = command("plot", "draw a result or a reduced model", "FIGURE.png")
     plot.add_argument("file", metavar="FILE")
     plot.add_argument("--model", help="the full model, if not where the reduced one was made from")
+    plot.add_argument(
+        "--channel", type=_indices, metavar="OUTPUT,INPUT", help="draw only this entry of G, from 0"
+    )
     _add_limits(plot)
     command("doctor", "check the installation on the ranks it is started on")
     return top

@@ -23,6 +23,7 @@ from parlyap.io.load import load, read_weight
 from parlyap.io.model_file import write_model
 from parlyap.io.stored import check_output_name
 from parlyap.models import generate
+from parlyap.notices import show_progress
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.resources import peak_memory
 from parlyap.parallel.stack import MPI
@@ -54,7 +55,7 @@ def riccati_command(options: Namespace, console: Console) -> bool:
 def _factor_command(
     job: Callable[..., Any], own: str, options: Namespace, console: Console
 ) -> bool:
-    result, failure, stopped = _run(job, f"{own} max_steps", options, console, options.tol)
+    result, failure, stopped = _run(job, f"{own} max_steps", options, console)
     details = {key: result._request[key] for key in ("ranks", "groups")}
     details |= {"timings": result.timings, "peak_memory": peak_memory(MPI.COMM_WORLD)}
     console.summary(result._summary(), **details, notices=result.notices)
@@ -64,7 +65,7 @@ def _factor_command(
 
 
 def reduce_command(options: Namespace, console: Console) -> bool:
-    model, failure, stopped = _run(reduce, "method order keep_unstable", options, console, 1e-10)
+    model, failure, stopped = _run(reduce, "method order keep_unstable", options, console)
     if stopped:
         return True
     facts = model._summary()
@@ -100,6 +101,7 @@ def analyze_command(options: Namespace, console: Console) -> None:
 
 def verify_command(options: Namespace, console: Console) -> None:
     with _model(options) as system:
+        show_progress("computing the exact residual")
         facts = verify(system, Path(options.result))
     console.summary(facts)
     if not facts["converged"]:
@@ -131,6 +133,7 @@ def _model(options: Namespace) -> Model:
     output, checkpoint = getattr(options, "output", None), getattr(options, "checkpoint", None)
     if output is not None:
         on_root(MPI.COMM_WORLD, check_writable, Path(output), [checkpoint] if checkpoint else [])
+    show_progress("reading the model")
     system = load(options.model, **{name: getattr(options, name) for name in _PARTS})
     if output is not None:
         on_root(system.comm, check_writable, Path(output), system.files)
@@ -139,7 +142,7 @@ def _model(options: Namespace) -> Model:
 
 
 def _run(
-    job: Callable[..., Any], own: str, options: Namespace, console: Console, goal: float
+    job: Callable[..., Any], own: str, options: Namespace, console: Console
 ) -> tuple[Any, ConvergenceError | None, bool]:
     """The result, why it misses the request, and whether a signal stopped it.
 
@@ -151,7 +154,6 @@ def _run(
 
     def monitor(steps: int, residual: float) -> bool:
         nonlocal stopped
-        console.progress(steps, residual, goal)
         stopped = options.signals.received
         return stopped
 
@@ -165,6 +167,7 @@ def _run(
         if stopped:
             console.line(f"stopped by a signal; the same command resumes from {options.checkpoint}")
         else:
+            show_progress(f"writing {options.output}")
             result.save(options.output)
     return result, failure, stopped
 

@@ -5,43 +5,49 @@ import logging
 import math
 import os
 import sys
+import textwrap
 import time
 from collections.abc import Mapping
 from typing import Any, TextIO
 
-_BAR_WIDTH = 30
-_SECONDS_BETWEEN_LINES = 30
+_BAR_WIDTH, _USUAL_WIDTH = 16, 80
+_SECONDS_BETWEEN_LINES, _SHARE_BETWEEN_LINES = 30, 0.1
 
 
 class Console(logging.Handler):
-    """One line that is redrawn on a terminal; in a log, a line per decade of the residual."""
+    """Progress is one line that is redrawn on a terminal, and in a log a line for each tenth."""
 
     def __init__(self, speaks: bool, as_json: bool) -> None:
         super().__init__()
         self._speaks, self._as_json = speaks, as_json
-        self._terminal = _stderr_is_terminal()
+        self._width = terminal_width()
         self._started = self._last_time = time.monotonic()
-        self._last_residual = math.inf
+        self._logged_shares: dict[str, float] = {}
         self._bar_shown = False
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
-        self.line(f"note: {message}" if record.levelno > logging.INFO else message)
+        if record.levelno == logging.DEBUG:
+            self._progress(message, vars(record)["activity"], vars(record)["share"])
+        else:
+            self.line(f"note: {message}" if record.levelno > logging.INFO else message)
 
     def line(self, text: str) -> None:
         self.erase_bar()
-        self._write(text + "\n")
+        self._write(wrapped(text, self._width) + "\n")
 
-    def progress(self, steps: int, residual: float, tol: float) -> None:
+    def _progress(self, text: str, activity: str, share: float | None) -> None:
         now = time.monotonic()
-        text = f"step {steps:4d}  residual {residual:.2e}  {now - self._started:.1f} s"
-        if self._terminal:
-            share = math.log(min(max(residual, tol), 1)) / math.log(min(tol, 0.5))
-            self._write(f"\r[{'#' * round(share * _BAR_WIDTH):<{_BAR_WIDTH}}] {text}\033[K")
+        text = f"{text}  {now - self._started:.1f} s"
+        if self._width:
+            bar = "" if share is None else f"[{'#' * round(share * _BAR_WIDTH):<{_BAR_WIDTH}}] "
+            self._write(f"\r{(bar + text)[: self._width - 1]}\033[K")
             self._bar_shown = True
-        elif residual < self._last_residual / 10 or now > self._last_time + _SECONDS_BETWEEN_LINES:
+            return
+        moved = abs((share or 0) - self._logged_shares.get(activity, math.inf))
+        if moved >= _SHARE_BETWEEN_LINES or now > self._last_time + _SECONDS_BETWEEN_LINES:
             self.line(text)
-            self._last_time, self._last_residual = now, residual
+            self._last_time, self._logged_shares[activity] = now, share or 0
 
     def summary(self, facts: Mapping[str, Any], **details: Any) -> None:
         """``details`` appear in JSON only."""
@@ -73,13 +79,30 @@ def _send(text: str, stream: TextIO) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def _stderr_is_terminal() -> bool:
-    if "OMPI_COMM_WORLD_RANK" not in os.environ:
-        return sys.stderr.isatty()
-    try:  # mpirun puts a pipe in between, so look at where its own standard error goes
-        return os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+def terminal_width() -> int:
+    """Of standard error, or 0 if that is no terminal."""
+    # mpirun puts a pipe in between, so look at where its own standard error goes.
+    owner = os.getppid() if "OMPI_COMM_WORLD_RANK" in os.environ else None
+    try:
+        if owner and not os.readlink(f"/proc/{owner}/fd/2").startswith(("/dev/pts/", "/dev/tty")):
+            return 0
+        stream = os.open(f"/proc/{owner}/fd/2", os.O_WRONLY | os.O_NOCTTY) if owner else os.dup(2)
+        try:
+            return os.get_terminal_size(stream).columns or _USUAL_WIDTH
+        finally:
+            os.close(stream)
     except OSError:
-        return False
+        return 0
+
+
+def wrapped(text: str, width: int) -> str:
+    """Broken between words, where the terminal would break inside them. A log keeps long lines."""
+    if not width:
+        return text
+    wrapper = textwrap.TextWrapper(
+        width - 1, subsequent_indent=" " * 6, break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(map(wrapper.fill, text.splitlines()))
 
 
 def _plain(value: Any) -> Any:

@@ -5,24 +5,35 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from parlyap.dense import Array
 from parlyap.io.atomic import replacing
+
+Curves = dict[str, tuple[Array, Array]]
+"""By name, the frequencies and G there."""
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "full": {"color": "C0", "linewidth": 2.5},
+    "reduced": {"color": "C1", "linestyle": "--"},
+    "error": {"color": "C3"},
+}
 
 
 def draw_result(path: Path, attributes: dict[str, Any], arrays: dict[str, Array]) -> None:
     """Convergence and shifts."""
     outcome = "converged" if attributes["converged"] else "NOT converged"
-    figure, (left, right) = _two_panels(
+    figure, (left, right) = _panels(
+        "ab",
         f"{attributes['method'].upper()}, {outcome}: rank {attributes['rank']}, "
-        f"{attributes['steps']} steps, {attributes['factorizations']} factorisations"
+        f"{attributes['steps']} steps, {attributes['factorizations']} factorisations",
     )
     history = np.append(1, arrays["residual_history"])
     left.semilogy(history, label="iteration")
     left.plot(len(history) - 1, attributes["residual"], "o", label="delivered Z, checked")
     left.axhline(attributes["tol"], color="gray", linestyle="--", label="tolerance")
     left.set(title="Convergence", xlabel="step", ylabel="relative residual")
-    left.legend()
+    _legend_below(left)
     _draw_shifts(right, arrays["shifts"])
     _save(figure, path)
 
@@ -31,13 +42,13 @@ def draw_model(
     path: Path,
     attributes: dict[str, Any],
     arrays: dict[str, Array],
-    frequencies: Array,
-    reduced: Array,
-    full: Array | None,
+    curves: Curves,
+    channel: list[int] | None,
 ) -> None:
-    """Hankel singular values, or else the shifts, and the Bode magnitudes."""
+    """Hankel singular values, or else the shifts, and a Bode plot."""
     order = attributes["order"]
-    figure, (left, right) = _two_panels(f"Reduced model: {attributes['method']}, order {order}")
+    title = f"Reduced model: {attributes['method']}, order {order}"
+    figure, (left, gain, phase) = _panels("ab;ab;ac", title)
     if len(arrays.get("hsv", ())):
         order -= attributes.get("kept_modes", 0)
         hsv = arrays["hsv"][arrays["hsv"] > 1e-14 * arrays["hsv"][0]]
@@ -47,7 +58,7 @@ def draw_model(
         is_lqg = attributes["method"] == "lqg"
         left.set(title="LQG characteristic values" if is_lqg else "Hankel singular values")
         left.set(xlabel="index")
-        left.legend()
+        _legend_below(left)
     elif "K" in arrays:
         omega = np.sqrt(arrays["K"].diagonal())
         left.loglog(omega, arrays["damping"].diagonal() / (2 * omega), "o")
@@ -55,27 +66,58 @@ def draw_model(
     elif "shifts" in arrays:
         _draw_shifts(left, arrays["shifts"])
 
-    def gain(G: Array, *style: str, **options: Any) -> None:
-        right.loglog(frequencies, np.linalg.norm(G, 2, axis=(1, 2)), *style, **options)
-
-    if full is not None:
-        gain(full, label="full", linewidth=2.5)
-    gain(reduced, "--", label="reduced", color="C1")
-    if full is not None:
-        gain(full - reduced, label="error", color="C3")
-    for name, style in (("error_bound", ":"), ("error_measured", "-.")):
-        if 0 < attributes.get(name, 0) < np.inf:
-            label = name.replace("_", " ")
-            right.axhline(attributes[name], color="black", linestyle=style, label=label)
-    right.set(title="Bode magnitude", xlabel="frequency (rad/s)", ylabel="largest singular value")
-    right.legend()
+    _draw_gain(gain, attributes, curves, channel)
+    _draw_phase(phase, curves)
+    phase.sharex(gain)
+    _legend_below(phase, *gain.get_legend_handles_labels())
     _save(figure, path)
 
 
-def _two_panels(title: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(10, 4), layout="constrained")
+def _draw_gain(axes: Any, attributes: dict[str, Any], curves: Curves, channel: Any) -> None:
+    for name, style in _STYLES.items():
+        if name in curves:
+            frequencies, G = curves[name]
+            axes.loglog(frequencies, np.linalg.norm(G, 2, axis=(1, 2)), label=name, **style)
+    # The measured error is that of all channels together.
+    for name, dashes in (("error_bound", ":"), ("error_measured", "-."))[: 1 if channel else 2]:
+        if 0 < attributes.get(name, 0) < np.inf:
+            label = name.replace("_", " ")
+            axes.axhline(attributes[name], color="black", linestyle=dashes, label=label)
+    single = curves["reduced"][1].shape[1:] == (1, 1)
+    axes.set(
+        title=f"Response from input {channel[1]} to output {channel[0]}" if channel else "Response",
+        ylabel="magnitude" if single else "largest singular value",
+    )
+
+
+def _draw_phase(axes: Any, curves: Curves) -> None:
+    """Of the strongest channel."""
+    peaks = abs(curves["reduced"][1]).max(axis=0)
+    row, column = np.unravel_index(peaks.argmax(), peaks.shape)
+    for name in ("full", "reduced"):
+        if name in curves:
+            frequencies, G = curves[name]
+            degrees = np.angle(G[:, row, column], deg=True)
+            wraps = np.flatnonzero(abs(np.diff(degrees)) > 270) + 1  # no line across the panel
+            broken = (np.insert(values, wraps, np.nan) for values in (frequencies, degrees))
+            axes.semilogx(*broken, **_STYLES[name])
+    axes.set(xlabel="frequency (rad/s)", ylabel="phase (°)", ylim=(-195, 195))
+    axes.set_yticks([-180, -90, 0, 90, 180])
+    if peaks.size > 1:
+        axes.set_title(f"Phase from input {column} to output {row}", fontsize="medium")
+
+
+def _panels(mosaic: str, title: str) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(10, 6 if ";" in mosaic else 4.5), layout="constrained")
     figure.suptitle(title)
-    return figure, figure.subplots(1, 2)
+    return figure, [axes for _, axes in sorted(figure.subplot_mosaic(mosaic).items())]
+
+
+def _legend_below(axes: Any, *entries: Any) -> None:
+    """Where it can cover no curve."""
+    below = offset_copy(axes.transAxes, axes.figure, y=-32, units="points")
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    axes.legend(*entries, ncol=3, frameon=False, **place)
 
 
 def _draw_shifts(axes: Any, shifts: Array) -> None:

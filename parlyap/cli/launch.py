@@ -2,6 +2,9 @@
 
 import os
 import signal
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 from parlyap.errors import InputError
@@ -30,6 +33,23 @@ def check_launch(command: str, world_size: int, library: str) -> None:
                     f"If each copy is meant to work on its own, set {_OVERRIDE}=1."
                 )
             return
+
+
+@contextmanager
+def farewell(checkpoint: str | None) -> Iterator[None]:
+    """Leave a message if mpirun ends the job during the block, as it does on Ctrl-C.
+
+    It sends SIGTERM to each rank's process group and kills it a second later. Python cannot answer
+    while MUMPS runs, so a shell waits in the first rank's group. It must start before MPI does.
+    """
+    if os.environ.get("OMPI_COMM_WORLD_RANK") != "0":
+        yield
+        return
+    message = "parlyap: interrupted by Ctrl-C, or ended by mpirun"
+    message += f"; the same command resumes from {checkpoint}" if checkpoint else ""
+    script = """trap '' USR1; trap 'printf "\\n%s\\n" "$0" >&2; exit' TERM; read -r line"""
+    with subprocess.Popen(["/bin/sh", "-c", script, message], stdin=subprocess.PIPE):
+        yield
 
 
 class StopSignals:

@@ -8,8 +8,8 @@ from argparse import Namespace
 from contextlib import suppress
 
 from parlyap.cli.arguments import parse
-from parlyap.cli.console import Console
-from parlyap.cli.launch import StopSignals, check_launch
+from parlyap.cli.console import Console, terminal_width, wrapped
+from parlyap.cli.launch import StopSignals, check_launch, farewell
 from parlyap.errors import ConvergenceError, InputError, SolverError
 from parlyap.notices import logger
 
@@ -25,7 +25,8 @@ def main(words: list[str] | None = None) -> int:
     if getattr(options, "checkpoint", None):
         options.signals.listen()  # starting up takes long enough to be hit
     try:
-        return _run(options)
+        with farewell(getattr(options, "checkpoint", None)):
+            return _run(options)
     except InputError as error:
         return _fail(error, BAD_INPUT)
     except ConvergenceError as error:
@@ -44,7 +45,7 @@ def _run(options: Namespace) -> int:
     set_options(options.petsc_options)
     console = Console(MPI.COMM_WORLD.rank == 0, options.json)
     logger.addHandler(console)
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logging.DEBUG)
     try:
         stopped = COMMANDS[options.command](options, console)
     finally:
@@ -92,4 +93,5 @@ def _report(error: BaseException, place: str = "") -> None:
         message = f"{error}; install it, or run scripts/setup"
     elif not isinstance(error, InputError | ConvergenceError | SolverError):
         traceback.print_exception(error)
-    print(f"parlyap: error{place}: {message}", file=sys.stderr, flush=True)
+    text = wrapped(f"parlyap: error{place}: {message}", terminal_width())
+    print(text, file=sys.stderr, flush=True)

@@ -11,6 +11,7 @@ from parlyap.analysis import frequency_response
 from parlyap.cli.console import Console
 from parlyap.dense import Array
 from parlyap.dense.response import dense_response, points_of
+from parlyap.dense.sampling import first_frequencies, sampled
 from parlyap.dense.structure import first_order_form
 from parlyap.errors import InputError
 from parlyap.io.atomic import check_writable
@@ -20,8 +21,9 @@ from parlyap.notices import logger
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.stack import MPI
 
-_FREQUENCIES, _RESONANCES = 100, 100
-_BEYOND = 30  # the frequencies go this factor beyond the poles
+# Peaks that get a point, peaks that get four more, rounds of halving, and new points in each. Each
+# point of the full model takes a factorisation.
+_REDUCED, _FULL = (1000, 1000, 12, 500), (100, 15, 3, 25)
 _FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -38,28 +40,39 @@ def plot_command(options: Namespace, console: Console) -> None:
             f"{path} is neither a result nor a reduced model: solve or reduce it first"
         )
     if attributes["kind"] == "result":
+        if options.channel:
+            raise InputError(f"--channel is for a reduced model, and {path} is a result")
         on_root(world, figures.draw_result, output, attributes, arrays)
     else:
         matrices = first_order_form(arrays) if "K" in arrays else [arrays[name] for name in "ABCD"]
         A, B, C, D = matrices
-        frequencies = on_root(world, _frequencies, A, attributes.get("dt"))
-        reduced = dense_response(A, B, C, D, points_of(frequencies, attributes.get("dt")))
-        full = _full_response(options, attributes, frequencies, reduced.shape)
-        on_root(world, figures.draw_model, output, attributes, arrays, frequencies, reduced, full)
+        entry, dt = _entry(options.channel, D.shape), attributes.get("dt")
+
+        def reduced(frequencies: Array) -> Array:
+            return dense_response(A, B, C, D, points_of(frequencies, dt))[entry]
+
+        poles = on_root(world, np.linalg.eigvals, A) + 0j
+        first = on_root(world, first_frequencies, poles, dt, *_FULL[:2])
+        curves = {}
+        if full := _full_response(options, attributes, first, D.shape):
+            curves["full"] = full
+            curves["error"] = full[0], full[1] - reduced(full[0])
+        first = first_frequencies(poles, dt, *_REDUCED[:2])
+        curves["reduced"] = on_root(world, sampled, reduced, first, *_REDUCED[2:])
+        on_root(world, figures.draw_model, output, attributes, arrays, curves, options.channel)
     console.summary({"figure": str(output)})
 
 
-def _frequencies(A: Array, dt: float | None) -> Array:
-    """Around the poles, and on the sharpest resonances, which a grid would miss."""
-    poles = np.linalg.eigvals(A) + 0j
-    if dt:
-        poles = np.log(poles[poles != 0]) / dt
-    sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
-    ringing = poles[poles.imag > 5 * abs(poles.real)]
-    sharpest = ringing[np.argsort(abs(ringing.real / ringing.imag))][:_RESONANCES]
-    high = np.pi / dt if dt else sizes.max() * _BEYOND
-    low = min(sizes.min(), high) / _BEYOND
-    return np.union1d(np.geomspace(low, high, _FREQUENCIES), sharpest.imag)
+def _entry(channel: list[int] | None, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The part of a frequency response that is drawn."""
+    if channel is None:
+        return (slice(None),)
+    if len(channel) != 2 or not all(0 <= k < size for k, size in zip(channel, shape, strict=True)):
+        raise InputError(
+            f"--channel takes OUTPUT,INPUT: an output from 0 to {shape[0] - 1} and an input from 0 "
+            f"to {shape[1] - 1}"
+        )
+    return slice(None), *(slice(k, k + 1) for k in channel)
 
 
 def _how_to_load(model: str | None, attributes: dict[str, Any]) -> dict[str, Any]:
@@ -75,20 +88,20 @@ def _how_to_load(model: str | None, attributes: dict[str, Any]) -> dict[str, Any
 
 def _full_response(
     options: Namespace, attributes: dict[str, Any], frequencies: Array, shape: tuple[int, ...]
-) -> Array | None:
+) -> tuple[Array, Array] | None:
+    limits = {name: getattr(options, name) for name in ("solver", "groups", "max_memory")}
     try:
         with load(**_how_to_load(options.model, attributes)) as system:
             chosen = system.with_inputs(attributes.get("inputs"))
-            if (chosen.p, chosen.m) != shape[1:]:
+            if (chosen.p, chosen.m) != shape:
                 raise InputError("the full model has other inputs or outputs: name the right one")
-            logger.info(f"evaluating the full model at {len(frequencies)} frequencies")
-            return frequency_response(
-                chosen,
-                frequencies,
-                solver=options.solver,
-                groups=options.groups,
-                max_memory=options.max_memory,
-            )
+
+            def response(frequencies: Array) -> Array:
+                logger.info(f"evaluating the full model at {len(frequencies)} frequencies")
+                G = frequency_response(chosen, frequencies, **limits)
+                return G[_entry(options.channel, shape)]
+
+            return sampled(response, frequencies, *_FULL[2:])
     except InputError:
         if options.model:
             raise

@@ -10,6 +10,10 @@ from parlyap.notices import Notices
 
 _NUMBER = r"[-+]?(?:[\d.,]*\d[\d.,]*(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
 _HAS_NUMBER = re.compile(rf'(?im)^[ \t"]*[-+.]*\d|(?:^|[,;\t])[ "]*{_NUMBER}[ "]*(?:$|[,;\t])')
+_QUOTED = re.compile(r'"([^"\n]*)"')
+_WITH_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?")
+_DECIMAL = re.compile(r"(?i)[-+]?\d*,\d+(?:e[-+]?\d+)?")
+_IS_HEADING = re.compile(r"[^\0-\x08\n]{1,2000}(?:\n[^\0-\x08\n]{1,2000})?")  # names, and units
 
 
 def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
@@ -21,6 +25,11 @@ def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
     first = _HAS_NUMBER.search(text, top.end() if top and numbered else 0)
     start = text.rfind("\n", 0, first.start() + 1) + 1 if first else 0
     heading, text = text[:start], text[start:]
+    if not first and _IS_HEADING.fullmatch(text.strip()):
+        raise InputError(
+            f"{path} has the heading {text.strip()[:40]!r} and no numbers below it: export it "
+            "again with its rows"
+        )
     if not first or "\0" in text or len(heading.split("\n\n")) > 50:
         raise InputError(
             f"{path} is in no format that parlyap knows: give a MATLAB (save -v7), Matrix Market, "
@@ -28,13 +37,13 @@ def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
         )
     if heading.strip():
         notices.add(f"{path}: the heading {heading.strip()[:40]!r} was passed over")
-    text = re.sub(r'"([^",\n]*)"', r"\1", text)
+    text = _unquoted(path, text, notices)
     delimiter = None
     if ";" in text or re.search(r"\d[ \t]+[-+.\d]", text):
         delimiter = ";" if ";" in text else None
         if "," in text:
             _check_decimal_commas(path, text, notices)
-            text = text.replace(",", ".").replace('"', "")
+            text = text.replace(",", ".")
     elif "," in text:
         delimiter = ","
         _check_not_one_column(path, text, notices)
@@ -42,6 +51,27 @@ def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
         text = re.sub(rf"(?m){delimiter}[ \t]*$", "", text)
         notices.add(f"{path}: every line ends in a separator; that empty column was passed over")
     return table(path, text, heading.count("\n") + 1, delimiter)
+
+
+def _unquoted(path: Path, text: str, notices: Notices) -> str:
+    """A spreadsheet quotes a number that has a comma in it, as in "1,200.5" and "1,5"."""
+    fields = [field.strip() for field in _QUOTED.findall(text) if "," in field]
+    grouped = [bool(_WITH_THOUSANDS.fullmatch(field)) for field in fields]
+    if not fields or ("." not in text and re.search("[;\t]", text)):
+        comma = ","  # as good as one without quotes
+    elif all(grouped) and "." in text:
+        notices.add(f'{path}: the commas in numbers like "{fields[0]}" are read as thousands')
+        comma = ""
+    elif not (all(grouped) or "." in text) and all(map(_DECIMAL.fullmatch, fields)):
+        notices.add(f"{path}: commas in quotes are read as decimal commas")
+        comma = "."
+    else:
+        unclear = fields[grouped.index(False) if False in grouped else 0]
+        raise InputError(
+            f'{path} has the field "{unclear[:40]}", whose comma could mean several things: '
+            "export plain numbers, with decimal points and no thousands separators"
+        )
+    return _QUOTED.sub(lambda field: field[1].replace(",", comma), text)
 
 
 def _check_decimal_commas(path: Path, text: str, notices: Notices) -> None:

@@ -162,25 +162,6 @@ class Layout:
             yield first, slab
 
 
-class Block:
-    """A tall matrix whose rows are shared out among the ranks."""
-
-    def __init__(self, layout: Layout, local: Array) -> None:
-        self._layout = layout
-        self.local = local
-        """This rank's rows."""
-        self.rows = range(layout.start, layout.stop)
-        """Their global indices."""
-        self.shape = (layout.n, local.shape[1])
-
-    def gather(self) -> Array:
-        """Collective. The whole matrix, on every rank."""
-        return self._layout.gather(self.local)
-
-    def __array__(self, *_: object, **__: object) -> Array:
-        raise TypeError("this matrix is distributed: use its .local rows, or .gather() it")
-
-
 def _stacked_r(top: Array, bottom: Array) -> Array:
     stacked = np.vstack([top, bottom])
     k = min(stacked.shape)

@@ -1,5 +1,6 @@
 """Import MPI, PETSc and SLEPc, and explain what is missing."""
 
+import ctypes
 import glob
 import importlib.util
 import sys
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 
 from parlyap.errors import SolverError
 from parlyap.event_loop import refuse_parked_ranks
+from parlyap.notices import notify
 
 OPTIONS_PREFIX = "parlyap_"
 
@@ -59,6 +61,19 @@ def user_options() -> dict[str, str | None]:
     return {name: value for name, value in options.items() if name.startswith(OPTIONS_PREFIX)}
 
 
+def note_unused_options(comm: MPI.Comm) -> None:
+    """Collective. For a solver that has read its options."""
+    unused = comm.allgather({name for name in user_options() if not _is_used(name)})
+    for name in sorted(set.intersection(*unused)):
+        notify(f"PETSc has not used -{name}: check its spelling, and that it suits the solver")
+
+
+def _is_used(name: str) -> bool:
+    used = ctypes.c_int()  # petsc4py 3.18 does not wrap this function
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
 @contextmanager
 def temporary_options(values: Mapping[str, object]) -> Iterator[None]:
     options, before = PETSc.Options(), user_options()
@@ -71,6 +86,7 @@ def temporary_options(values: Mapping[str, object]) -> Iterator[None]:
             del options[name]
             if name in before:
                 options[name] = before[name]
+                options.hasName(name)  # it was overruled, not overlooked
 
 
 def set_options(arguments: list[str]) -> None:

@@ -9,7 +9,7 @@ from parlyap.dense import Array
 from parlyap.dense.modes import NO_MODES, Modes, damping
 from parlyap.dense.response import Modal
 from parlyap.equations.adi import Adi
-from parlyap.notices import notify
+from parlyap.notices import notify, show_progress
 from parlyap.parallel.columns import Columns
 from parlyap.reduction.gramian_pair import ABOVE_NOISE, GramianPair
 from parlyap.reduction.hankel import Hankel
@@ -77,6 +77,7 @@ class AdiGramians(GramianPair):
         self._schedule = schedule(settings.shifts, self._run, solver, spectrum, True)
         if self._primal.residual and self._dual.residual:  # or else G = D
             self._lower_residual()
+            self._run.activity = "refining"
             self._touch_every_decade()
 
     @property
@@ -88,6 +89,7 @@ class AdiGramians(GramianPair):
     def hankel(self) -> Hankel:
         Z_c, Z_o = self.factors
         if self._hankel is None or self._hankel.product.shape != (len(Z_o), len(Z_c)):
+            show_progress("computing the Hankel singular values")
             known = self._hankel.product if self._hankel else None
             self._hankel = Hankel.of(self.system, Z_c, Z_o, known)
             self._surrogate = Surrogate([])

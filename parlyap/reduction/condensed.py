@@ -9,7 +9,7 @@ from parlyap.dense.doubling import doubled_factor
 from parlyap.dense.response import Modal
 from parlyap.equations.condensation import MAX_ORDER, Condensation
 from parlyap.errors import InputError
-from parlyap.notices import logger
+from parlyap.notices import announce_plan, show_progress
 from parlyap.parallel.clock import phase
 from parlyap.reduction.gramian_pair import ABOVE_NOISE, GramianPair
 from parlyap.reduction.hankel import Hankel
@@ -37,7 +37,7 @@ class CondensedGramians(GramianPair):
         self, system: StateSpace, solver: ShiftedSolver, statics: Statics, settings: Settings
     ) -> None:
         super().__init__(system, statics)
-        logger.info(f"plan: a few real shifts for a symmetric structure; {solver.describe()}")
+        announce_plan("a few real shifts for a symmetric structure", *solver.describe())
         Ct = system.outputs("a reduction")
         self.basis = Condensation(system, statics.spectrum, system.B[1::2], Ct[0::2], Ct[1::2])
         settings.enrol(self.basis)
@@ -107,6 +107,7 @@ class CondensedGramians(GramianPair):
         if len(basis.basis) == self._order or not basis.peak:
             return False
         self._order = len(basis.basis)
+        show_progress("balancing the condensed model")
         with phase("balancing"):
             self._balance()
         return True

@@ -11,6 +11,7 @@ from parlyap.dense.response import accurate_poles
 from parlyap.dense.sylvester import width, with_conjugates
 from parlyap.equations.arnoldi import Arnoldi
 from parlyap.errors import InputError
+from parlyap.notices import share_of_digits, show_progress
 from parlyap.parallel.columns import combine
 from parlyap.reduction import Miss, Reduction
 from parlyap.reduction.projection import project
@@ -74,8 +75,12 @@ def irka(
     """Collective. The last model and the mirror images of its poles."""
     stability = Stability(system, solver, spectrum.high)
     try:
-        for iterate in islice(irka_iterations(system, solver, start, two_sided), MAX_ITERATIONS):
+        show_progress("IRKA", "starting", 0)
+        iterates = islice(irka_iterations(system, solver, start, two_sided), MAX_ITERATIONS)
+        for count, iterate in enumerate(iterates, start=1):
             model, following, change = iterate
+            share = max(share_of_digits(change, tol), count / MAX_ITERATIONS)
+            show_progress("IRKA", f"iteration {count}, shifts move by {change:.0e}", share)
             if change <= tol:
                 break
         else:

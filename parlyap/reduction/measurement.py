@@ -4,7 +4,7 @@ import numpy as np
 
 from parlyap.dense import Array
 from parlyap.dense.response import accurate_poles, resolvent, schur_response
-from parlyap.notices import notify
+from parlyap.notices import notify, show_progress
 from parlyap.parallel.clock import phase
 from parlyap.reduction import Reduction
 from parlyap.reduction.response import transfer_function
@@ -34,6 +34,7 @@ def measured_error(
     For stable models none of these exceeds the error in H∞.
     """
     layout = system.layout
+    show_progress("measuring the error")
     with phase("check"):
         count = _PEAKS if system.n <= _LARGE else _PEAKS_IF_LARGE
         frequencies = layout.redundantly(_likely_peaks, system, model, surrogate, count)

@@ -17,6 +17,7 @@ from parlyap.dense.sylvester import (
 )
 from parlyap.equations.adi import Adi
 from parlyap.errors import InputError
+from parlyap.notices import show_progress
 from parlyap.reduction import Miss, Reduction
 from parlyap.reduction.small_adi import SmallAdi, SmallStep
 from parlyap.shifted.solver import ShiftedSolver
@@ -128,6 +129,7 @@ def chosen_steps(
     Given shifts are used cyclically, or once if there is no goal. Otherwise each step takes the
     shift that captures most of the H2 norm per state.
     """
+    show_progress("choosing the interpolation points")
     steps: list[SmallStep] = []
     left = reference.norm**2
     goal = max((tol or 0) * reference.norm, reference.resolution / 2) ** 2
@@ -153,6 +155,7 @@ def repeated_on_system(system: StateSpace, solver: ShiftedSolver, data: AdiData)
         shifts, directions = zip(*alike, strict=True)
         adi.U = directions[0]
         for sweep in solver.sweeps(shifts):
+            show_progress("building the model", share=len(adi.steps) / len(data.shifts))
             sweep_together(solver, [adi], sweep, EVERY_STEP, _ROUNDING)
             solver.keep_only(data.shifts[len(adi.steps) :])
     return adi

@@ -6,6 +6,7 @@ import numpy as np
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
+from parlyap.notices import show_progress
 from parlyap.shifted.accurate import by_shift, defect, solved
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import ShiftedSolver
@@ -22,7 +23,9 @@ def transfer_function(
     Ct = system.outputs("the frequency response")
     values: list[Array] = []
     for sweep in solver.sweeps(points, np.inf):
-        solver.keep_only(points[len(values) :])
+        done, count = len(values), len(points)
+        show_progress("solving the full model", f"point {done + 1} of {count}", done / count)
+        solver.keep_only(points[done:])
         try:
             [solutions] = solver.solve(sweep, [(B, A.transposed)])
         except SingularShift as failure:

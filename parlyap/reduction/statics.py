@@ -10,6 +10,7 @@ import numpy as np
 
 from parlyap.dense import EPS, Array
 from parlyap.equations.adi_analysis import INEXACTNESS
+from parlyap.notices import show_progress
 from parlyap.parallel.clock import phase
 from parlyap.shifted.accurate import defect
 from parlyap.shifted.factorization import SingularShift
@@ -41,6 +42,7 @@ class Statics:
 def statics(system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> Statics:
     """Collective."""
     near_zero = _MAYBE_SINGULAR * spectrum.high
+    show_progress("solving at s = 0")
     with phase("check"):
         try:
             found = _at(system.regular_point, system, solver, spectrum)

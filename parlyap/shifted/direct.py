@@ -9,7 +9,7 @@ from parlyap.parallel.resources import format_bytes, memory_per_rank, return_fre
 from parlyap.shifted.costs import Costs, Workload
 from parlyap.shifted.factorization import Estimates
 from parlyap.shifted.form import ShiftedForm
-from parlyap.shifted.memory import Footprint
+from parlyap.shifted.memory import Footprint, memory_line
 from parlyap.shifted.pool import Pool
 from parlyap.shifted.separators import least_factor_entries
 from parlyap.shifted.solver import Forecast, Forecaster, Limits
@@ -60,7 +60,7 @@ class DirectSolver(Pool):
         self._work = work
         self._memory = memory_per_rank(form.layout.comm, limits.max_memory)
         self._options = _group_options(limits.groups, form.layout.ranks, work.distinct_shifts)
-        self._iteration_gain = 0.0
+        self._iteration_gain = self._planned = 0.0
         self._step_price = 1.0
         """Short of memory, steps are priced so much higher, which trades them for shifts."""
         # The analysis itself needs groups, so their number is guessed first.
@@ -95,6 +95,7 @@ class DirectSolver(Pool):
         if self._estimates.fronts > max(_MANY_FRONTS_SHARE * self.layout.n, _MANY_FRONTS):
             self.try_blocking(lambda estimates: self._adopt(estimates, runs[self.groups]))
         self.make_room(0)
+        self._planned = self._need(self.groups, runs[self.groups])
         may_iterate = not self._work.distinct_shifts and self.layout.all(
             self.form.graph.diagonal != 0
         )
@@ -120,15 +121,16 @@ class DirectSolver(Pool):
         if tight:
             return_free_memory()
 
-    def describe(self) -> str:
+    def describe(self) -> list[str]:
         size = format_bytes(self.footprint(self.groups).factorization)
-        text = (
-            f"{counted(self.groups, 'group')} on {counted(self.layout.ranks, 'rank')}; "
-            f"{self.kind}, {size} a factorisation on a rank with {format_bytes(self._memory)}"
-        )
+        lines = [
+            f"{self.kind} in {counted(self.groups, 'group')} on "
+            f"{counted(self.layout.ranks, 'rank')}; a factorisation takes {size} of a rank",
+            memory_line(self._planned, self._memory),
+        ]
         if self._iteration_gain >= _MUCH_FASTER:
-            text += f"; --solver iterative may be about {self._iteration_gain:.0f} times as fast"
-        return text
+            lines += [f"--solver iterative may be about {self._iteration_gain:.0f} times as fast"]
+        return lines
 
     def footprint(self, groups: int) -> Footprint:
         return Footprint.predict(self._work, self.form.entries, self._estimates.bytes, groups)

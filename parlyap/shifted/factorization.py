@@ -80,7 +80,7 @@ class Factorization:
         try:
             code, entries = self._set_up({23: 1}), mumps.getMumpsInfog(20)
             if code < 0 and code not in _SINGULAR and not entries:
-                raise self._failure(code)
+                raise failure(code)
             return Estimates(
                 flops=mumps.getMumpsRinfog(1),
                 entries=entries if entries >= 0 else -1e6 * entries,  # MUMPS's code for millions
@@ -105,7 +105,7 @@ class Factorization:
             self.destroy()
             if code not in _WORKSPACE_TOO_SMALL:
                 break
-        raise SingularShift(shift) if code in _SINGULAR else self._failure(code)
+        raise SingularShift(shift) if code in _SINGULAR else failure(code)
 
     def solve(self, B: Array, transposed: bool) -> Array:
         """Collective. Q(σ)⁻¹ B; for a complex σ the real, then the imaginary parts."""
@@ -201,7 +201,7 @@ class Factorization:
             for mat in mats:
                 mat.destroy()
         if code not in _TOO_SMALL_FOR_A_SOLVE or self._level + 1 == len(_WORKSPACE_PERCENTAGES):
-            raise self._failure(code)
+            raise failure(code)
         self.destroy()
         self.factorize(self._shift, self._level + 1)
         return self._solve_block(rhs, transposed)
@@ -225,18 +225,20 @@ class Factorization:
             b.destroy()
         return X
 
-    def _failure(self, code: int) -> SolverError:
-        if code in _OUT_OF_MEMORY + _WORKSPACE_TOO_SMALL:
-            cause = (
-                "ran out of memory. Use more nodes or fewer groups, or state the memory there is "
-                "with --max-memory"
-            )
-        elif code == _INTEGERS_DIFFER:
-            cause = "was built with integers of another size than its caller. Rebuild PETSc with it"
-        elif code == _TOO_MANY_ENTRIES:
-            cause = "met more entries than its 32-bit integers count. Use a 64-bit build"
-        elif code in (-90, -92):
-            cause = "could not write its out-of-core files. Check the disk and MUMPS_OOC_TMPDIR"
-        else:
-            cause = "failed. Look the code up in its manual, and check any -parlyap_ options"
-        return SolverError(f"MUMPS {cause} (INFOG(1) = {code}).")
+
+def failure(code: int) -> SolverError:
+    """For MUMPS's INFOG(1)."""
+    if code in _OUT_OF_MEMORY + _WORKSPACE_TOO_SMALL:
+        cause = (
+            "ran out of memory. Use more nodes or fewer groups, or state the memory there is "
+            "with --max-memory"
+        )
+    elif code == _INTEGERS_DIFFER:
+        cause = "was built with integers of another size than its caller. Rebuild PETSc with it"
+    elif code == _TOO_MANY_ENTRIES:
+        cause = "met more entries than its 32-bit integers count. Use a 64-bit build"
+    elif code in (-90, -92):
+        cause = "could not write its out-of-core files. Check the disk and MUMPS_OOC_TMPDIR"
+    else:
+        cause = "failed. Look the code up in its manual, and check any -parlyap_ options"
+    return SolverError(f"MUMPS {cause} (INFOG(1) = {code}).")

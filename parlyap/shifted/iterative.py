@@ -8,17 +8,18 @@ import numpy as np
 
 from parlyap.dense import EPS, TINY, Array
 from parlyap.errors import InputError, SolverError
-from parlyap.notices import counted, notify
+from parlyap.notices import counted, notify, show_progress
 from parlyap.parallel.clock import phase
 from parlyap.parallel.krylov import Operator
 from parlyap.parallel.layout import even_offsets
 from parlyap.parallel.products import times
 from parlyap.parallel.resources import format_bytes, memory_per_rank, return_free_memory
+from parlyap.parallel.stack import note_unused_options
 from parlyap.shifted.costs import Costs, Workload
 from parlyap.shifted.direct import DirectSolver, NoRoom, refuse_hopeless_size
 from parlyap.shifted.form import ShiftedForm
 from parlyap.shifted.krylov import InnerFailure, bicgstab, cg, iterate
-from parlyap.shifted.memory import Footprint
+from parlyap.shifted.memory import Footprint, memory_line
 from parlyap.shifted.multigrid import Level, Multigrid, aggregation
 from parlyap.shifted.solver import MAX_CANCELLATION, Forecaster, Limits, Side, SolveFailed
 
@@ -115,10 +116,7 @@ class IterativeSolver:
     def make_room(self, columns: float) -> bool:
         if self._direct:
             return self._direct.make_room(columns)
-        for self._block in _BLOCKS:
-            need = Footprint.of_iteration(self._work, self._form, self._block).total(0, columns)
-            if need <= _ROOMY * self._memory:
-                break
+        self._block, need = self._need(columns)
         self._is_tight = need > _ROOMY * self._memory
         if self._is_tight:
             return_free_memory()
@@ -130,14 +128,26 @@ class IterativeSolver:
         elif self._is_tight or not (only_if_tight or self.keep_all):
             self._free()
 
-    def describe(self) -> str:
+    def describe(self) -> list[str]:
         method = "CG" if self._form.definite else "BiCGStab"
-        return f"{method} with multigrid on {counted(self._form.layout.ranks, 'rank')}"
+        steps = self._forecast(self.costs, 1).steps if self._forecast else 0
+        return [
+            f"{method} with multigrid on {counted(self._form.layout.ranks, 'rank')}",
+            memory_line(self._need(steps * self._work.width)[1], self._memory),
+        ]
 
     def destroy(self) -> None:
         self._free()
         if self._direct:
             self._direct.destroy()
+
+    def _need(self, columns: float) -> tuple[int, float]:
+        """The widest block that leaves room beside so many columns, and the memory with it."""
+        for block in _BLOCKS:
+            need = Footprint.of_iteration(self._work, self._form, block).total(0, columns)
+            if need <= _ROOMY * self._memory:
+                break
+        return block, need
 
     def _free(self) -> None:
         self._resources.close()
@@ -227,10 +237,12 @@ class IterativeSolver:
     def _hierarchy(self, flipped: bool) -> Multigrid:
         form = self._form
         if flipped not in self._multigrid:
+            show_progress("setting up multigrid")
             with phase("multigrid"):
                 if self._interpolations is None:
                     arguments = form.symmetric, form.near_null, form.block, self._resources
                     self._interpolations = aggregation(self._level(False), *arguments)
+                    note_unused_options(form.layout.comm)
                 self._multigrid[flipped] = Multigrid(
                     self._level(flipped), self._interpolations, form.symmetric, self._resources
                 )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlyap.parallel.columns import LARGE_BYTES
+from parlyap.parallel.resources import format_bytes
 from parlyap.parallel.stack import COMPLEX_BUILD
 from parlyap.shifted.costs import Workload
 from parlyap.shifted.form import ShiftedForm
@@ -75,3 +76,7 @@ class Footprint:
             columns * self.column, LARGE_BYTES
         )
         return max(self.total(factorizations, columns), at_the_end)
+
+
+def memory_line(planned: float, allowed: float) -> str:
+    return f"about {format_bytes(planned)} of memory on a rank, which has {format_bytes(allowed)}"

@@ -9,10 +9,11 @@ import numpy as np
 from parlyap.dense import Array
 from parlyap.dense.sylvester import cancellation, width
 from parlyap.errors import SolverError
+from parlyap.notices import show_progress
 from parlyap.parallel.agree import together
 from parlyap.parallel.clock import phase
 from parlyap.parallel.groups import Groups
-from parlyap.parallel.stack import OPTIONS_PREFIX, require_mumps, user_options
+from parlyap.parallel.stack import OPTIONS_PREFIX, note_unused_options, require_mumps, user_options
 from parlyap.shifted.costs import pair_size
 from parlyap.shifted.factorization import (
     Estimates,
@@ -51,6 +52,7 @@ class Pool:
         self._own: dict[complex, Factorization] = {}
         self._spare: list[Factorization] = []
         self._pencil: Pencil
+        self._has_solved = False
         self._split(groups)
 
     @property
@@ -134,6 +136,9 @@ class Pool:
             Ys = [Y.T[side == index].T for index in range(len(sides))]
         else:
             Ys = [self._solve(sweep, R, T) for R, (_, T) in zip(rights, sides, strict=True)]
+        if not self._has_solved:
+            self._has_solved = True
+            note_unused_options(self.layout.comm)
         return [form.solution(Y, B, sweep, T) for Y, (B, T) in zip(Ys, sides, strict=True)]
 
     def keep_only(self, shifts: Iterable[complex]) -> None:
@@ -153,6 +158,7 @@ class Pool:
         self._groups.destroy()
 
     def _analyse(self, pencil: Pencil) -> Estimates:
+        show_progress("analysing the pattern")
         with phase("analysis"), together(self.layout.comm):
             probe = Factorization(pencil, False, self.definite)
             estimates = probe.analyse() if self._groups.index == 0 else None
@@ -199,6 +205,8 @@ class Pool:
                 self._release(next(old for old, holder in self.held.items() if holder == group))
             self.held[shift] = group
         self.factorizations += len(new)
+        if not self._has_solved:
+            show_progress("factorising")
         try:
             with phase("factorization"), together(self.layout.comm):
                 for shift in new:

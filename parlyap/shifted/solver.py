@@ -99,6 +99,7 @@ class ShiftedSolver(Protocol):
     def release(self, only_if_tight: bool = False) -> None:
         """Give back the memory of all that is held."""
 
-    def describe(self) -> str: ...
+    def describe(self) -> list[str]:
+        """Short lines for the plan."""
 
     def destroy(self) -> None: ...

@@ -32,11 +32,12 @@ def checked_shifts(shifts: Any) -> list[complex]:
         if abs(shift.imag) > _NEARLY_REAL * shift.real:
             gaps = [abs(other - shift.conjugate()) for other in remaining]
             if min(gaps, default=np.inf) > _SAME * abs(shift):
-                raise InputError(
-                    f"the shift {format_shift(shift)} lacks its conjugate: add "
-                    f"{format_shift(shift.conjugate())} to the list"
+                notify(
+                    f"the shift {format_shift(shift)} lacks its conjugate, so "
+                    f"{format_shift(shift.conjugate())} is added"
                 )
-            remaining.pop(int(np.argmin(gaps)))
+            else:
+                remaining.pop(int(np.argmin(gaps)))
             kept.append(complex(shift.real, abs(shift.imag)))
         else:
             kept.append(complex(shift.real))

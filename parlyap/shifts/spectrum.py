@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parlyap.dense import Array
+from parlyap.notices import show_progress
 from parlyap.parallel.clock import phase
 from parlyap.parallel.krylov import JacobiKrylov, ritz_values
 from parlyap.shifted.solver import ShiftedSolver
@@ -46,6 +47,7 @@ class Spectrum:
 
 def estimated_spectrum(system: StateSpace, solver: ShiftedSolver) -> Spectrum:
     """Collective. Without factorising A − σE."""
+    show_progress("estimating the spectrum")
     high = _ARNOLDI_MARGIN * float(abs(outer_ritz_values(system, _ARNOLDI_STEPS)).max()) or 1.0
     step = _SECONDS_PER_ENTRY * system.A.nnz + _SECONDS_PER_ROW * system.n
     steps = int(np.clip(_TIME_SHARE * solver.costs.factor / step, *_KRYLOV_STEPS))

@@ -7,7 +7,7 @@ import numpy as np
 from parlyap.dense import Array
 from parlyap.dense.modes import damping
 from parlyap.dense.sylvester import with_conjugates
-from parlyap.notices import counted, logger
+from parlyap.notices import announce_plan, counted
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts import Progress, Schedule
 from parlyap.shifts.adaptive import adaptive
@@ -36,14 +36,15 @@ def schedule(
     Shifts are taken ``in_stages`` if the iteration converges at ADI's rate, which is known.
     """
     if shifts == "auto" and solver.inexact and in_stages:
-        logger.info(f"plan: a new shift for each step; {solver.describe()}")
+        announce_plan("a new shift for each step", *solver.describe())
         return automatic(progress, solver, spectrum)
     if shifts == "auto":
         cycle = planned_cycle(progress.system, solver, spectrum, progress.target)
-        logger.info(
-            f"plan: {counted(len(cycle.shifts), 'shift')} for |λ| from {spectrum.low:.2g} to "
-            f"{spectrum.high:.2g}, about {cycle.steps} steps, revised as the run goes; "
-            f"{solver.describe()}"
+        announce_plan(
+            f"{counted(len(cycle.shifts), 'shift')} and about {cycle.steps} steps, revised as the "
+            "run goes",
+            f"eigenvalues of size {spectrum.low:.2g} to {spectrum.high:.2g}",
+            *solver.describe(),
         )
         if in_stages:
             return automatic(progress, solver, spectrum)
@@ -51,10 +52,10 @@ def schedule(
         # Otherwise one pass of the cycle opens the run, unless it was resumed.
         return aimed if progress.shifts else chain([cycle.shifts], aimed)
     if isinstance(shifts, str):  # projection
-        logger.info(f"plan: projection shifts, each used once; {solver.describe()}")
+        announce_plan("projection shifts, each used once", *solver.describe())
         return _projection(progress, solver, spectrum)
     count = counted(len(with_conjugates(shifts)), "shift")
-    logger.info(f"plan: {count} in a cycle; {solver.describe()}")
+    announce_plan(f"{count} in a cycle", *solver.describe())
     return cyclic(shifts, len(progress.shifts))
 
 

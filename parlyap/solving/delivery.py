@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from parlyap.dense.doubling import narrowed
 from parlyap.equations.residual import checked_residual, is_safely_within
-from parlyap.notices import notify
+from parlyap.notices import notify, show_progress
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import Columns
 from parlyap.solving.compress import Compression
@@ -37,6 +37,7 @@ def delivered(
     """
 
     def checked(Z: Columns) -> tuple[Columns, float]:
+        show_progress("checking the residual")
         with phase("check"):
             Z.make_room()
             return Z, checked_residual(system, Z, tol)
@@ -45,6 +46,7 @@ def delivered(
         return checked(_at_most_square(Z))
     residual_budget = max(_CEILING * tol - own_residual, _LEAST_BUDGET * min(own_residual, tol))
     gramian_budget = tol * (_GRAMIAN_SHARE if system.n > MAX_DENSE_ORDER else _SMALL_GRAMIAN_SHARE)
+    show_progress("compressing Z")
     with phase("compression"):
         compressed = Compression(system, Z, max(tol, own_residual), gramian_budget)
         Z.make_room()

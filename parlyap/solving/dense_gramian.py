@@ -7,6 +7,7 @@ import numpy as np
 from parlyap.dense import Array
 from parlyap.dense.doubling import doubled_factor
 from parlyap.dense.sylvester import width
+from parlyap.notices import show_progress
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import Columns
 from parlyap.solving.run import Run
@@ -43,6 +44,7 @@ def _rings(run: Run) -> bool:
 def dense_factor(run: Run, system: StateSpace) -> Columns | None:
     """Collective. Every rank solves the whole equation and keeps its rows. None if that fails."""
     layout = system.layout
+    show_progress("solving the dense equation")
     with phase("dense"):
         scales = system.scales.rounded()
         left, right = layout.gather(scales.left), layout.gather(scales.right)

@@ -6,6 +6,7 @@ import scipy.linalg as sla
 from parlyap.dense import Array
 from parlyap.equations.adi import Adi
 from parlyap.equations.arnoldi import Arnoldi
+from parlyap.notices import show_progress
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.systems.state_space import StateSpace
 
@@ -23,6 +24,7 @@ def obliqueness(system: StateSpace, solver: ShiftedSolver, shifts: list[complex]
     adi, arnoldi, transposed = Adi(system), Arnoldi(system), system.A.transposed
     inputs = arnoldi.continuation.shape[1]
     for sweep in solver.sweeps(shifts):
+        show_progress("computing the obliqueness", share=len(adi.steps) / len(shifts))
         X, Y = solver.solve(sweep, [(adi.rhs(0), transposed), (arnoldi.continuation, transposed)])
         adi.advance(sweep, X, -1)
         arnoldi.extend(sweep, Y)

@@ -9,7 +9,7 @@ from parlyap.dense import TINY
 from parlyap.dense.modes import NO_MODES, Modes
 from parlyap.dense.sylvester import width
 from parlyap.equations.iteration import Iteration
-from parlyap.notices import notify
+from parlyap.notices import notify, share_of_digits, show_progress
 from parlyap.parallel.clock import phase
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import ShiftedSolver, SolveFailed
@@ -79,6 +79,8 @@ class Run:
         self._solver, self._max_steps, self._watch = solver, max_steps, watch
         self._last_look = (self.steps, self.residual)
         self._modes, self._modes_at = NO_MODES, -1
+        self.activity = ""
+        """What the steps are for, if not the job's own equation."""
 
     @property
     def shifts(self) -> list[complex]:
@@ -149,6 +151,9 @@ class Run:
                 except SolveFailed as failure:
                     self._fail(failure)
                     return
+                share = None if target == EVERY_STEP else share_of_digits(self.residual, target)
+                detail = f"step {self.steps:4d}  residual {self.residual:.2e}"
+                show_progress(self.activity, detail, share)
                 # A run that is at its target may as well be checked, unless more is to come.
                 is_last = self.residual <= own_target
                 if self._watch and self._watch(self) and not is_last:

@@ -9,6 +9,7 @@ import numpy as np
 
 from parlyap.dense.modes import Modes
 from parlyap.errors import InputError
+from parlyap.notices import show_progress
 from parlyap.parallel.clock import phase
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.solving.eigenvalue import Eigenvalue, eigenvalue_near, is_singular
@@ -65,6 +66,7 @@ class Stability:
         if self._system.quadratic is not None:
             return  # a Riccati equation's A may be unstable
         held = list(self._solver.held)
+        show_progress("following up a suspicious eigenvalue")
         with phase("spectrum"):
             self._check_zero(guess)
             # A Cholesky factorisation of −A has then shown that all eigenvalues are negative.

@@ -12,6 +12,7 @@ from parlyap.dense import Array
 from parlyap.equations.adi import Adi
 from parlyap.equations.radi import PROBES
 from parlyap.errors import InputError
+from parlyap.notices import show_progress
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import combine
 from parlyap.shifted.solver import ShiftedSolver
@@ -47,6 +48,7 @@ def probes_vanish(
     probed.scales = system.scales
     target = VANISHED**2 / PROBES / probed.input_norm
     run = Run(solver, spectrum, [Adi(probed, definite=solver.definite)], target, _MAX_STEPS)
+    run.activity = "testing stability"
     try:
         for _ in run.sweeps(automatic(run, solver, spectrum)):
             pass
@@ -116,6 +118,7 @@ class UnstablePart:
 
     def _add_cluster(self, value: complex) -> None:
         system, solver = self.rest
+        show_progress("separating unstable modes", f"{self.V.shape[1]} so far")
         with phase("spectrum"):
             found = _cluster(system, solver, self._spectrum, value)
         if found is None:

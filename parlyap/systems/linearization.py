@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.parallel.layout import Block, Layout
+from parlyap.parallel.block import Block
+from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import SparseMatrix
 from parlyap.parallel.sources import Source
 from parlyap.parallel.transfer import Transfer

@@ -10,7 +10,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from parlyap.dense import Array
-from parlyap.parallel.layout import Block
+from parlyap.parallel.block import Block
 from parlyap.parallel.sources import Source
 from parlyap.systems.entries import dense_rows
 from parlyap.systems.state_space import StateSpace

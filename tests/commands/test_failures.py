@@ -1,14 +1,21 @@
 """The commands on bad input and in broken surroundings."""
 
+import re
 import resource
+import signal
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
-from shell import PARLYAP, complaint, parlyap, run, start
+from shell import PARLYAP, complaint, finish, parlyap, run, start
 
+from parlyap import InputError
+from parlyap.cli.arguments import parse
+
+PATIENT = {"OMPI_MCA_odls_base_sigkill_timeout": "1"}  # mpirun's default
 STABLE = {"A": -np.eye(3), "B": np.ones((3, 1))}
 CASES = {
     "missing": (None, "", "there is no file"),
@@ -37,8 +44,39 @@ def test_bad_input_gets_one_line_and_loses_nothing(case, ranks):
     Path("z.h5").write_text("earlier")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     done = parlyap("solve model.mat -o z.h5", options, ranks=ranks, status=2)
-    assert message in complaint(done) and not done.stdout
+    assert message in complaint(done) and not done.stdout and "interrupted" not in done.stderr
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("reduce m.h5 -o r.h5 --ordr 5", "did you mean --order? (see parlyap reduce --help)"),
+        ("solve m.h5 --ouput z.h5", "did you mean --output? (see parlyap solve --help)"),
+        ("solve m.h5 -o z.h5 --tolerance=1e-3", "did you mean --tol?"),
+        ("solve m.h5 -o z.h5 -tol 1e-3", "did you mean --tol?"),
+        ("solve m.h5 -o z.h5 --order 5", "no option --order (see parlyap solve --help)"),
+        ("solve m.h5 more -o z.h5", "arguments: more (see parlyap solve --help)"),
+        ("solve m.h5 -o z.h5 --solver iterativ", "did you mean iterative?"),
+        ("analyse m.h5", "did you mean analyze? (see parlyap --help)"),
+    ],
+)
+def test_a_mistyped_word_gets_a_suggestion_and_the_right_help(words, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        parse(words.split())
+
+
+def test_ctrl_c_under_mpirun_leaves_a_message_also_while_python_cannot_answer(heat):
+    busy = (
+        "import ctypes, parlyap.cli.main as cli\n"
+        "cli._run = lambda _: print('busy', flush=True) or ctypes.PyDLL(None).sleep(60)\n"
+        "cli.main()"
+    )
+    process = start(sys.executable, "-c", busy, "solve", heat, "-o", "z.h5", ranks=2, env=PATIENT)
+    assert process.stdout.readline().startswith("busy")
+    time.sleep(0.5)
+    process.send_signal(signal.SIGINT)
+    assert finish(process, None).stderr.count("parlyap: interrupted") == 1
 
 
 @pytest.mark.parametrize("ranks", [0, 2])

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import sys
 from pathlib import Path
 
@@ -74,7 +75,31 @@ def test_progress_is_redrawn_on_a_terminal_and_plain_in_a_log(heat, ranks):
     assert logged.count("plan: ") == 1 and "\nstep " in logged and "\033" not in logged
     screen, terminal = pty.openpty()
     finish(start(PARLYAP, "solve", heat, "-o", "z.h5", ranks=ranks, stderr=terminal))
-    assert b"\r[###" in os.read(screen, 10**5)
+    shown = os.read(screen, 10**5).decode()
+    assert "\r[###" in shown and max(map(len, re.split("\033\\[K|[\r\n]", shown))) < 80
+
+
+def test_long_phases_show_their_own_progress(heat):
+    log = parlyap("reduce", heat, "-o rom.h5 --method irka --order 4").stderr
+    for text in ("\nstep ", "IRKA: iteration", "solving the full model: point", "writing rom.h5"):
+        assert text in log
+    assert "\nstep " in parlyap("analyze", heat).stderr
+
+
+def test_a_misspelt_petsc_option_gets_a_notice(heat):
+    options = "-parlyap_mat_mumps_icntl_7 0 -parlyap_pc_typ gamg"
+    [notice] = summary("solve", heat, "-o z.h5", options, ranks=2)["notices"]
+    assert "has not used -parlyap_pc_typ:" in notice
+    options = "--solver iterative -parlyap_pc_gamg_threshold 0.02 -parlyap_pc_gamg_treshold 0.1"
+    [notice] = summary("solve", heat, "-o z.h5", options)["notices"]
+    assert "has not used -parlyap_pc_gamg_treshold:" in notice
+
+
+def test_plot_of_one_channel(heat):
+    parlyap("reduce", heat, "-o rom.h5 --order 6")
+    parlyap("plot rom.h5 -o one.svg --channel 3,1")
+    assert "from input 1 to output 3" in Path("one.svg").read_text()
+    assert "from 0 to 3" in complaint(parlyap("plot rom.h5 -o no.png --channel 4,0", status=2))
 
 
 @pytest.mark.parametrize(

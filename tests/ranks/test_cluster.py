@@ -13,8 +13,11 @@ from support import WORLD, assert_same, once, outer, refused
 import parlyap
 from parlyap.io import hdf5_writer
 from parlyap.io.model_file import write_model
+from parlyap.parallel.layout import Layout, even_offsets
 from parlyap.parallel.resources import launched_on_node
 from parlyap.shifted import factorization
+from parlyap.shifted.costs import Workload
+from parlyap.shifted.memory import Footprint
 
 pytestmark = pytest.mark.many_ranks
 
@@ -79,6 +82,21 @@ def test_a_block_too_large_for_32_bits_is_solved_in_parts(monkeypatch):
     monkeypatch.setattr(factorization, "_MOST_ENTRIES", 1500)
     model = truth.random_model(500, m=7)
     assert truth.distance(outer(parlyap.solve(parlyap.System(*model))), truth.gramian(model)) < 1e-8
+
+
+def test_the_plan_counts_what_mumps_keeps_on_every_rank():
+    """A group of 1,000 ranks shares out all but some tens of bytes for each unknown."""
+    n, ranks = 10**7, 1000
+    layout = Layout(WORLD, even_offsets(n, ranks))
+    layout.ranks = ranks
+    footprint = Footprint.predict(Workload(layout, 18 * n, 2, 1), 9 * n, 500.0 * n, groups=1)
+    assert 32 * n < footprint.factorization < 34 * n
+    assert footprint.fixed > 16 * 9 * n
+
+
+@pytest.mark.parametrize(("code", "cause"), [(-69, "integers of another size"), (-51, "32-bit")])
+def test_mumps_codes_about_integers_are_told_apart(code, cause):
+    assert cause in str(factorization.failure(code))
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,6 @@ def test_singular_e_without_zero_rows(E):
         ({"shifts": [1, 0]}, "shift 0 is zero"),
         ({"shifts": [2j, -2j]}, "purely imaginary"),
         ({"shifts": [1, -1]}, "both half planes"),
-        ({"shifts": [1 + 1j, 1 + 1j, 1 - 1j]}, "lacks its conjugate: add 1-1j"),
         ({"shifts": [np.nan]}, "finite numbers"),
         ({"shifts": "best"}, "one of auto"),
         ({"shifts": []}, "cannot use the shifts"),

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from parlyap.dense.lyapunov import semidefinite_factor, solve_lyapunov
 from parlyap.dense.modes import damping
 from parlyap.dense.pork import pork_input
+from parlyap.dense.sampling import first_frequencies, sampled
 from parlyap.dense.sylvester import cancellation, recombination, sylvester_data, with_conjugates
 from parlyap.errors import InputError
 from parlyap.shifts.wachspress import wachspress_shifts
@@ -76,3 +77,18 @@ def test_pork_refuses_what_is_no_krylov_basis():
         pork_input(-np.eye(2), np.eye(2), np.eye(2))
     with pytest.raises(InputError, match="not observable"):
         pork_input(np.eye(2), [[1.0, 0.0]], np.eye(2))
+
+
+def test_sampling_draws_sharp_peaks_also_of_poles_it_was_not_told():
+    poles = np.array([-1e-4 + 1j, -2e-3 + 7.3j])
+
+    def response(frequencies):
+        s = 1j * frequencies[:, None]
+        return (1 / ((s - poles) * (s - poles.conj()))).sum(axis=1)[:, None, None]
+
+    frequencies, G = sampled(response, first_frequencies(poles[:1], None, 10, 10), 12, 500)
+    assert (np.diff(frequencies) > 0).all() and np.array_equal(G, response(frequencies))
+    for pole in poles:
+        near = pole.imag + pole.real * np.linspace(-10, 10, 101)
+        drawn = np.exp(np.interp(near, frequencies, np.log(abs(G[:, 0, 0]))))
+        np.testing.assert_allclose(drawn, abs(response(near)[:, 0, 0]), rtol=0.05)

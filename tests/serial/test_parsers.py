@@ -114,6 +114,9 @@ def test_matrix_market_faults(text, message):
         ('u1,u2\n"1.5","2",\n3,4,\n,,\n', [[1.5, 2], [3, 4]], "heading"),
         ("1.5,2,\n3,4,\n", [[1.5, 2], [3, 4]], "empty column"),
         ("0,1\n1.5,2\n3,4\n", [[1.5, 2], [3, 4]], "heading"),
+        ('a,b\n"1,200.5",2\n"-3,000,000",4\n', [[1200.5, 2], [-3e6, 4]], "thousands"),
+        ('"1,5",2\n3,"-4,25"\n', [[1.5, 2], [3, -4.25]], "decimal commas"),
+        ('"1,5";2,5\n3;4\n', [[1.5, 2.5], [3, 4]], "decimal commas"),
         ("# inputs\n1 2\n\n3 4", [[1, 2], [3, 4]], "line break"),
     ],
 )
@@ -136,6 +139,20 @@ def test_tables_say_how_they_were_read(text, expected, remark):
 )
 def test_ambiguous_tables_are_refused(text):
     with pytest.raises(InputError):
+        parsed(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('"1,200",2\n3,4\n', 'the field "1,200", whose comma'),
+        ('"1,200.5","1,5"\n', 'the field "1,5", whose comma'),
+        ("force,torque\n", "the heading 'force,torque' and no numbers"),
+        ('"u1";"u2"\nN;Nm\n\n', "no numbers below it"),
+    ],
+)
+def test_a_refused_table_is_told_its_fault(text, message):
+    with pytest.raises(InputError, match=message):
         parsed(text)
 
 

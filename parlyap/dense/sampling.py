@@ -1,0 +1,53 @@
+"""Frequencies at which a drawn response shows its peaks and dips."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parlyap.dense import TINY, Array
+
+_GRID, _BEYOND = 100, 30  # points on a logarithmic scale, which goes this factor beyond the poles
+_RINGING = 5  # of Im λ / |Re λ|; a sharper peak may fall between those points
+_FLANKS = np.array([-4, -1, 1, 4])  # distances from a peak's top, in its half widths
+_SMOOTH = 0.4  # the relative change of G between neighbours that a straight line can stand for
+_NARROWEST = 1e-9  # relative; an undamped peak would be halved for ever
+
+
+def first_frequencies(poles: Array, dt: float | None, peaks: int, flanked: int) -> Array:
+    """A grid around the poles, the tops of the sharpest peaks, and the flanks of the lowest."""
+    if dt:
+        poles = np.log(poles[poles != 0]) / dt
+    sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
+    high = np.pi / dt if dt else sizes.max() * _BEYOND
+    low = min(sizes.min(), high) / _BEYOND
+    ringing = poles[poles.imag > _RINGING * abs(poles.real)]
+    sharpest = ringing[np.argsort(abs(ringing.real / ringing.imag))][:peaks]
+    lowest = sharpest[np.argsort(sharpest.imag)][:flanked, None]
+    widths = np.maximum(abs(sharpest.real), _NARROWEST * sharpest.imag)
+    tops = sharpest.imag + (widths > abs(sharpest.real)) * widths  # beside an undamped pole
+    flanks = lowest.imag + _FLANKS * np.maximum(abs(lowest.real), _NARROWEST * lowest.imag)
+    points = np.concatenate([np.geomspace(low, high, _GRID), tops, flanks.ravel()])
+    return np.unique(points[points <= high])
+
+
+def sampled(
+    response: Callable[[Array], Array], frequencies: Array, rounds: int, most: int
+) -> tuple[Array, Array]:
+    """Frequencies and G there. Each round halves at ``most`` so many intervals in which G jumps.
+
+    The highest come first, since far down a steep slope G changes fast and looks smooth.
+    """
+    G = response(frequencies)
+    for _ in range(rounds):
+        sizes, jumps = (np.linalg.norm(M, axis=(1, 2)) for M in (G, np.diff(G, axis=0)))
+        rough = jumps > _SMOOTH * np.maximum(sizes[:-1], sizes[1:]) + TINY
+        rough = np.flatnonzero(rough & (np.diff(frequencies) > _NARROWEST * frequencies[1:]))
+        if not rough.size:
+            break
+        chosen = rough[np.argsort(-jumps[rough], kind="stable")[:most]]
+        new = np.sqrt(frequencies[chosen] * frequencies[chosen + 1])
+        frequencies, G = (
+            np.insert(frequencies, chosen + 1, new),
+            np.insert(G, chosen + 1, response(new), 0),
+        )
+    return frequencies, G
