@@ -94,6 +94,8 @@ class Job:
         """Collective. The factor and the iteration cannot be used afterwards."""
         used = [step.shift for step in iteration.steps]
         residuals = [step.residual for step in iteration.steps]
+        if found.corrected_to is not None:
+            residuals[-1] = found.corrected_to
         Z, timings = self.problem.block(found.Z.consumed()), self.clock.read(self.model.comm)
         ranks = {"ranks": self.model.comm.size, "groups": self.solver.groups}
         return Result(

@@ -56,8 +56,8 @@ def solve(
 
     system      A ``System`` or a ``SecondOrderSystem``, such as ``load`` gives.
     tol         The largest residual ‖R‖₂ / ‖B Bᵀ‖₂ that the returned Z may have.
-    method      "adi", "rksm", or "auto". That is ADI, but a dense solver for a small system without
-                a thin factor, and a projection for a symmetric structure.
+    method      "adi", "rksm", or "auto". That is ADI with a Galerkin correction at the end, a dense
+                solver for a small system without a thin factor, or a projection for a structure.
     shifts      "auto", "wachspress", "penzl", "projection", "irka", or numbers with a positive real
                 part, which are used in a cycle.
     max_steps   The run ends after so many shifts. A conjugate pair counts as two.
@@ -99,7 +99,7 @@ def solve(
         may_change = automatic and method == "auto"
         problem = stack.enter_context(posed(system, Keep.GRAMIANS, may_change))
         side = equation_of(problem.system, gramian, inputs)
-        settings = Settings(tol, "auto", max_steps, compress, may_change)
+        settings = Settings(tol, "auto", max_steps, compress, may_change, may_change)
         shifted, spectrum = stack.enter_context(
             prepared(
                 side, Limits(groups, max_memory, solver), settings.target, None, request.distinct
@@ -119,7 +119,8 @@ def solve(
         if obliqueness and found.stop is not Stop.INTERRUPTED:
             theta = obliqueness_of(side, shifted, [step.shift for step in iteration.steps])
         if adi and found.method == adi.name:
-            finished = FinishedRun(AdiData.of(adi), adi.B_perp, found.residual)
+            lag = 1 if found.corrected_to is None else adi.residual / found.residual
+            finished = FinishedRun(AdiData.of(adi), adi.B_perp, found.residual, lag)
         asked: dict[str, Any] = {"tol": tol, "gramian": gramian, "inputs": inputs}
         asked |= {"max_steps": max_steps, "compress": compress}
         result = job.result(

@@ -1,4 +1,4 @@
-"""The thin singular value decomposition."""
+"""Thin orthogonal decompositions."""
 
 import numpy as np
 import scipy.linalg as sla
@@ -14,3 +14,12 @@ def svd(M: Array) -> tuple[Array, Array, Array]:
         return sla.svd(M, full_matrices=False)
     except np.linalg.LinAlgError:
         return sla.svd(M, full_matrices=False, lapack_driver="gesvd")
+
+
+def upper_factor(M: Array) -> Array:
+    """R of M = Q R, with no more rows than columns."""
+    if not (k := min(M.shape)):
+        return M[:0]
+    geqrt = sla.get_lapack_funcs("geqrt", (M,))
+    # the recursive geqrt is several times as fast as geqrf on tall blocks
+    return np.triu(geqrt(min(k, 48), M)[0][:k])

@@ -7,7 +7,7 @@ As in Wolf and Panzer, arXiv:1309.3985. With B⊥ = B at the start and αᵢ = �
 The equation's residual is then B⊥ B⊥ᵀ, whose norm is that of the small matrix B⊥ᵀ B⊥.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from parlyap.dense.step import Step
 from parlyap.dense.sylvester import alpha, recombination, width
 from parlyap.equations.adi_analysis import relaxed_tolerances, residual_modes, unconverged_inputs
 from parlyap.equations.iteration import Iteration
-from parlyap.parallel.columns import Columns, combine
+from parlyap.parallel.columns import Columns, add_combination, combine
 from parlyap.systems.state_space import StateSpace
 
 
@@ -39,6 +39,8 @@ class Adi(Iteration):
         super().__init__(system)
         self.B_perp = system.B.copy(order="F")
         self.U = np.eye(system.m)
+        self.on_product: Callable[[Array], None] | None = None
+        """Is shown each step's E Zᵢ."""
         self._gram, self._CZ = self._relative_gram(), np.zeros((system.p, 0))
         self._drop_converged, self._definite = drop_converged, definite and system.A.is_symmetric()
 
@@ -61,7 +63,10 @@ class Adi(Iteration):
         remaining = combine(X, kron(recombination(sweep), np.eye(k)))
         for shift in sweep:
             Z_i, remaining = np.hsplit(remaining, [width(shift) * k])
-            self.B_perp += combine(E @ Z_i[:, :k], alpha(shift) * U.T)
+            EZ_i = E @ Z_i[:, :k]
+            add_combination(self.B_perp, EZ_i, alpha(shift) * U.T)
+            if self.on_product:
+                self.on_product(EZ_i)
             self._record(shift, Z_i)
             if self.residual <= target:
                 break

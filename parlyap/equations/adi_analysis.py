@@ -15,6 +15,7 @@ _DROP, _TAKE_UP = 0.1, 0.3
 _WORST_INPUTS = 2  # whose iterates are looked at; more cost time and change the shifts little
 # Steps that are looked at. A real spectrum needs only its end found, a complex one single poles.
 _REAL_WINDOW, _COMPLEX_WINDOW = 10, 40
+_PRODUCT_COLUMNS = 4  # PETSc reads a matrix once for so many
 _STALLED = 0.8  # of the residual is left after the second half of the window
 _FAR_FROM_NORMAL = 1e3  # a normal pencil's residual never grows at all
 _NEGLIGIBLE_ROW = 1e-10  # of the largest; it may hold only rounding errors
@@ -71,15 +72,18 @@ def residual_modes(
     # Filled in place: fresh memory costs more here than the arithmetic.
     Y = np.empty((layout.n_local, q + k), order="F")
     Y[:, q:], start = combine(B_perp, u), 0
-    products = np.zeros((q, q + k))
     for step in window:
-        block = combine(step.block, kron(np.eye(width(step.shift)), step.mix.T @ u))
-        new = slice(start, start + block.shape[1])
-        Y[:, new] = block if definite else system.E @ block
+        mix = kron(np.eye(width(step.shift)), step.mix.T @ u)
+        np.matmul(mix.T, step.block.T, out=Y[:, start : start + mix.shape[1]].T)
+        start += mix.shape[1]
+    products = np.zeros((q, q + k))
+    for start in range(0, q, _PRODUCT_COLUMNS):
+        new = slice(start, min(start + _PRODUCT_COLUMNS, q))
         if definite:  # Zᵀ E Z is symmetric, so E Z need not be kept
-            products[: new.stop, new] = Y[:, : new.stop].T @ (system.E @ block)
+            products[: new.stop, new] = Y[:, : new.stop].T @ (system.E @ Y[:, new])
             products[new, :start] = products[:start, new].T
-        start = new.stop
+        else:
+            Y[:, new] = system.E @ Y[:, new]
     S, L = sylvester_data([step.shift for step in window], [np.eye(k)] * count)
     residual = steps[-1].residual
     if definite:

@@ -129,10 +129,7 @@ def _low_rank_terms(system: StateSpace, gramian: Operator) -> Operator:
 def _accurate_operator(system: StateSpace, Z: Columns) -> Operator:
     """Forms A Z and E Z first, so that they do not magnify the rounding errors of P X."""
     rest = _low_rank_terms(system, lambda X: Z @ Z.inner(X))
-    AZ, EZ = Columns(Z.layout), Columns(Z.layout)
-    for page in Z.pages():
-        AZ.append(system.A @ page)
-        EZ.append(system.E @ page)
+    AZ, EZ = Z.mapped(system.A.__matmul__), Z.mapped(system.E.__matmul__)
     return lambda X: AZ @ EZ.inner(X) + EZ @ AZ.inner(X) + rest(X)
 
 

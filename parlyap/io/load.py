@@ -212,7 +212,7 @@ class _Reader:
 
     def _is_model(self, path: Path) -> bool:
         """A file named like a member of a set, which holds a whole model all the same."""
-        if path.suffix not in (".mat", ".h5", ".npz"):
+        if path.suffix.lower() not in (".mat", ".h5", ".npz"):
             return False
         letters = set(letters_of(path, self._variables(path)))
         return {"A", "B"} <= letters or {"M", "K"} <= letters

@@ -41,7 +41,7 @@ def files_of(model: Path) -> dict[str, Path]:
     sets = _sets(folder)
     stems = [stem for stem, members in sets.items() if {"A", "K"} & set(members)]
     if model.is_dir():
-        wholes = [path for path in sorted(folder.iterdir()) if path.suffix in _WHOLE_MODELS]
+        wholes = [path for path in sorted(folder.iterdir()) if path.suffix.lower() in _WHOLE_MODELS]
         if not stems and len(wholes) == 1:
             return {"": wholes[0]}
         if len(stems) != 1:

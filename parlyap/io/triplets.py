@@ -43,7 +43,7 @@ def parse_triplets(path: Path, text: str, notices: Notices) -> Triplets:
             "*MATRIX OUTPUT"
         )
     numbers = table(path, re.sub(r"(?m)^\*.*$", "", text).replace(",", " "), 1)
-    if ".mtx" in path.suffixes and _lost_its_header(numbers):
+    if ".mtx" in map(str.lower, path.suffixes) and _lost_its_header(numbers):
         raise InputError(f"{path} lacks its first line '%%MatrixMarket …': save it again")
     if not is_triplet_table(numbers):
         raise InputError(

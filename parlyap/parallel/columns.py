@@ -1,21 +1,21 @@
 """A tall block that grows by columns without ever being copied."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg.blas import dgemm
 
 from parlyap.dense import Array
 from parlyap.parallel.layout import Layout, even_offsets
 from parlyap.parallel.resources import forget_contents, return_free_memory
+from parlyap.parallel.sketch import Sketch
 
 LARGE_BYTES = 256 * 2**20
 """A block that takes more on a rank is not copied whole."""
 
 _PAGE_COLUMNS = 96
-_SKETCH_ENTRIES = 4
-_SLICES = 128  # of the rows of a large block, so that a product takes this much more memory
+_NARROW = 8  # columns; a sparse product is no faster with more
+_SLICE_BYTES = 64 * 2**20  # of a large block's rows; a product takes a few times this much memory
 
 
 class Columns:
@@ -31,7 +31,7 @@ class Columns:
 
     @property
     def is_large(self) -> bool:
-        return 8 * len(self) * self.layout.n > LARGE_BYTES * self.layout.ranks
+        return self._bytes > LARGE_BYTES
 
     def make_room(self) -> None:
         """Beside a large block, memory that was freed must go back to the system."""
@@ -69,6 +69,19 @@ class Columns:
         """This rank's rows, some columns at a time."""
         return [page for _, page in self._parts()]
 
+    def narrow_parts(self) -> Iterator[Array]:
+        """The same, a few at a time."""
+        for page in self.pages():
+            for first in range(0, page.shape[1], _NARROW):
+                yield page[:, first : first + _NARROW]
+
+    def mapped(self, operator: Callable[[Array], Array]) -> "Columns":
+        """The operator's product with these columns."""
+        image = Columns(self.layout)
+        image._pages = [operator(page) for page in self.pages()]
+        image._filled = list(self._filled)
+        return image
+
     def between(self, first: int, stop: int | None = None) -> "Columns":
         """These columns, on the same storage. Not to be appended to."""
         view, stop = Columns(self.layout), len(self) if stop is None else stop
@@ -93,13 +106,13 @@ class Columns:
     def __matmul__(self, M: Array) -> Array:
         product = np.zeros((self.layout.n_local, M.shape[1]), order="F")
         for columns, page in reversed(list(self._parts())):  # the light columns tend to come last
-            if product.size and page.size:
-                dgemm(1.0, page, M[columns], beta=1.0, c=product, overwrite_c=True)
+            add_combination(product, page, M[columns])
         return product
 
     def slices(self) -> list[slice]:
         """Of this rank's rows, equally many on all ranks: one, unless the block is large."""
-        ends = even_offsets(self.layout.n_local, _SLICES if self.is_large else 1)
+        count = -(-self._bytes // _SLICE_BYTES) if self.is_large else 1
+        ends = even_offsets(self.layout.n_local, count)
         return list(map(slice, ends[:-1], ends[1:]))
 
     def consumed(self) -> Array:
@@ -116,7 +129,10 @@ class Columns:
         """self @ M, for which the pages give up their memory. Their contents are lost."""
         product = np.empty((self.layout.n_local, M.shape[1]), order="F")
         for rows in self.slices():
-            product[rows] = sum(combine(page[rows], M[columns]) for columns, page in self._parts())
+            part = np.zeros_like(product[rows], order="F")
+            for columns, page in reversed(list(self._parts())):
+                add_combination(part, page[rows], M[columns])
+            product[rows] = part
             for page in self.pages():
                 for column in page.T:
                     forget_contents(column[: rows.stop])
@@ -124,18 +140,13 @@ class Columns:
 
     def sketch(self, height: int) -> Array:
         """Collective. Ω self, for a sparse random sign matrix Ω that nearly preserves norms."""
-        bits = self.layout.hashes(_SKETCH_ENTRIES, seed=1).ravel() >> np.uint64(32)
-        signs = (1.0 - 2.0 * (bits & np.uint64(1))) / np.sqrt(_SKETCH_ENTRIES)
-        targets = ((bits >> np.uint64(1)) % np.uint64(height)).astype(np.int32)
-        starts = np.arange(self.layout.n_local + 1) * _SKETCH_ENTRIES
-        omega = sp.csc_matrix((signs, targets, starts), shape=(height, self.layout.n_local))
-        sketch = np.zeros((height, len(self)))
-        for start in range(0, self.layout.n_local, 2048):  # SciPy copies what it multiplies
-            rows = slice(start, start + 2048)
-            part = omega[:, rows]
-            for columns, page in self._parts():
-                sketch[:, columns] += part @ page[rows]
-        return self.layout.sum(sketch)
+        sketch = Sketch(self.layout, height)
+        return self.layout.sum(np.hstack([sketch.of(part) for part in self.narrow_parts()]))
+
+    @property
+    def _bytes(self) -> int:
+        """On an average rank."""
+        return 8 * len(self) * self.layout.n // self.layout.ranks
 
     @property
     def _is_one_array(self) -> bool:
@@ -151,3 +162,9 @@ class Columns:
 def combine(X: Array, M: Array) -> Array:
     """X M for a tall X, with contiguous columns like X itself."""
     return (M.T @ X.T).T
+
+
+def add_combination(Y: Array, X: Array, M: Array) -> None:
+    """Y += X M in one pass, for a Y with contiguous columns."""
+    if Y.size and X.size:
+        dgemm(1.0, X, M, beta=1.0, c=Y, overwrite_c=True)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg as sla
 
 from parlyap.dense import Array
+from parlyap.dense.svd import upper_factor
 from parlyap.parallel.agree import together
 from parlyap.parallel.stack import MPI
 
@@ -163,10 +164,4 @@ class Layout:
 
 
 def _stacked_r(top: Array, bottom: Array) -> Array:
-    stacked = np.vstack([top, bottom])
-    k = min(stacked.shape)
-    if not k:
-        return stacked[:0]
-    geqrt = sla.get_lapack_funcs("geqrt", (stacked,))
-    # the recursive geqrt is several times as fast as geqrf on tall blocks
-    return np.triu(geqrt(min(k, 48), stacked)[0][:k])
+    return upper_factor(np.vstack([top, bottom]))

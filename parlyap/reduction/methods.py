@@ -30,6 +30,7 @@ from parlyap.reduction.pseudo_optimal import (
     AdiData,
     FinishedRun,
     Reference,
+    caught_up,
     chosen_steps,
     h2_rounding,
     model_of_run,
@@ -112,15 +113,18 @@ def reduced(system: StateSpace, name: str, request: Request, limits: Limits) -> 
 def pork_of_run(
     system: StateSpace, run: FinishedRun, request: Request, limits: Limits
 ) -> Reduction:
-    """Collective. From the steps of an ADI run on the system. Only the check solves anything.
+    """Collective. From the steps of an ADI run on the system, and any that it left out.
 
-    It takes rough Gramians, which also show the part ‖C H B⊥‖ of the H2 norm that the run lacks.
+    The check takes rough Gramians, which also show the part ‖C H B⊥‖ of the H2 norm that the run
+    lacks.
     """
     with system.balanced() as (scaled, scales), probed(scaled, limits) as (solver, at_zero):
         run.data.require_steps()
+        run = replace(run, B_perp=scales.left * run.B_perp)
+        run = caught_up(run, scaled, solver, at_zero.spectrum)
         rough = AdiGramians(scaled, solver, at_zero, _ROUGH)
         seen = float(np.sum(run.data.CZ**2))
-        unseen = float(np.sum(rough.factors[1].inner(scales.left * run.B_perp) ** 2))
+        unseen = float(np.sum(rough.factors[1].inner(run.B_perp) ** 2))
         share = np.inf if rough.stop else unseen / (seen + unseen + TINY)
         reference = Reference((seen + unseen) ** 0.5, max(run.residual, share))
         model = system.layout.redundantly(

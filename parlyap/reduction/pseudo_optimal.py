@@ -21,7 +21,9 @@ from parlyap.notices import show_progress
 from parlyap.reduction import Miss, Reduction
 from parlyap.reduction.small_adi import SmallAdi, SmallStep
 from parlyap.shifted.solver import ShiftedSolver
-from parlyap.solving.run import EVERY_STEP, sweep_together
+from parlyap.shifts.spectrum import Spectrum
+from parlyap.shifts.strategies import automatic
+from parlyap.solving.run import EVERY_STEP, Run, sweep_together
 from parlyap.systems.state_space import StateSpace
 
 _SMALL_ENOUGH = 300  # states; up to here choosing the steps takes well under a second
@@ -72,6 +74,25 @@ class FinishedRun:
     data: AdiData
     B_perp: Array
     residual: float
+    lag: float = 1.0
+    """ADI's own residual is so many times that, if Galerkin's correction did the rest."""
+
+
+def caught_up(
+    run: FinishedRun, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum
+) -> FinishedRun:
+    """Collective. With the further steps that ADI needs to reach the residual on its own."""
+    if run.lag <= 1:
+        return run
+    rest = system.view(B=run.B_perp)
+    adi = Adi(rest, definite=solver.definite)
+    further = Run(solver, spectrum, [adi], 1 / run.lag)
+    for _ in further.sweeps(automatic(further, solver, spectrum)):
+        pass
+    old, new = run.data, AdiData.of(adi)
+    CZ = np.hstack([old.CZ, new.CZ])
+    data = AdiData(old.shifts + new.shifts, old.directions + new.directions, CZ)
+    return FinishedRun(data, adi.B_perp, run.residual * max(run.lag * adi.residual, 1))
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from parlyap.shifted.factorization import Estimates
 from parlyap.shifted.form import ShiftedForm
 
 # Seconds in a factorisation: for a flop, an entry of the factor, a front and an entry of A.
-_FLOP, _FACTOR_ENTRY, _FACTOR_FRONT, _MATRIX_ENTRY = 1 / 35e9, 10e-9, 1.5e-6, 20e-9
+_FLOP, _FACTOR_ENTRY, _FACTOR_FRONT, _MATRIX_ENTRY = 1 / 35e9, 7e-9, 1.5e-6, 20e-9
 # Seconds in a solve: to stream an entry of the factor, to apply it to a column, to visit a front,
 # and for all else that a step does with an entry of the right-hand side.
-_STREAM, _APPLY, _SOLVE_FRONT, _SIDE_ENTRY = 0.5e-9, 0.1e-9, 0.6e-6, 50e-9
+_STREAM, _APPLY, _SOLVE_FRONT, _SIDE_ENTRY = 0.7e-9, 0.1e-9, 0.6e-6, 90e-9
 # Seconds that Python and MPI add to a call, whatever its size.
 _FACTOR_CALL, _SOLVE_CALL = 5e-4, 4e-4
 # On r ranks MUMPS is r to these powers times as fast.
@@ -28,6 +28,8 @@ _PRODUCT_ENTRY, _PRODUCT_COLUMN, _PRODUCT_CALL = 0.5e-9, 0.6e-9, 3e-4
 _PRODUCTS, _BICGSTAB, _COMPLEX_ITERATION = 50, 1.6, 6
 # Compressing q columns takes n q² multiplications in products at this rate, and 45 q³ in an SVD.
 _MULTIPLICATIONS_PER_SECOND, _SVD_MULTIPLICATIONS = 2e10, 45
+# Galerkin's correction: the same for its dense work, and seconds for an entry of Z and a call.
+_CORRECTION_MULTIPLICATIONS, _SKETCH_ENTRY, _CORRECTION_CALL = 45, 3e-9, 1e-2
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,12 @@ def pair_size(cholesky: bool) -> int:
     A pair always takes LU, which is twice Cholesky. A real system of order 2n is four of order n.
     """
     return (2 if cholesky else 1) * (1 if COMPLEX_BUILD else 4)
+
+
+def correction_seconds(layout: Layout, columns: int) -> float:
+    """Of Galerkin's correction for a Z with so many columns."""
+    dense = _CORRECTION_MULTIPLICATIONS * columns**3 / _MULTIPLICATIONS_PER_SECOND
+    return dense + _SKETCH_ENTRY * layout.n * columns / layout.ranks + _CORRECTION_CALL
 
 
 @dataclass(frozen=True)

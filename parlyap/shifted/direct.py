@@ -18,6 +18,9 @@ _MAX_GROUPS = 16  # the shifts of a larger sweep lie too close to be recombined
 _GUESSED_BYTES_PER_ENTRY = 150  # of a 2D mesh's factor, for each entry of its matrix
 # Blocking is tried only where there are more fronts than this share of the unknowns, and this many.
 _MANY_FRONTS_SHARE, _MANY_FRONTS = 0.15, 300
+# Beyond so many unknowns, with fewer entries a row, blocking is tried first to spare an analysis.
+_LARGE, _THIN_ROW = 10_000, 12
+_LONG_RUN = 100  # steps
 _SOLVES_PER_FACTORIZATION = 8  # typical of a run
 _SPARE_STEPS = 1.2  # runs outlast their forecast by up to a fifth
 _STEP_PRICES = (2, 4, 8, 16, 32)
@@ -72,6 +75,12 @@ class DirectSolver(Pool):
         ]
         super().__init__(form, max(roomy, default=self._options[0]))
         try:
+            self._is_blocked = False
+            if form.layout.n > _LARGE and form.entries < _THIN_ROW * form.layout.n:
+                self.try_blocking(self._adopt_if_flat)
+            if self._is_blocked:
+                self._options = range(self.groups, self.groups + 1)
+                return
             self._estimates = self.estimates()
             if self._estimates.flops > _DEAR_FACTORIZATION * form.entries:
                 self.try_orderings(self._adopt_if_faster)
@@ -151,6 +160,15 @@ class DirectSolver(Pool):
 
     def _fits(self, groups: int, run: Forecast, factorizations: int = 1) -> bool:
         return self._need(groups, run, factorizations) <= self._memory
+
+    def _adopt_if_flat(self, blocked: Estimates) -> bool:
+        """Blocking pays on a mesh in one or two dimensions. With ample memory that settles it."""
+        self._estimates = blocked
+        need = self.footprint(self.groups).total(2, _LONG_RUN * self._work.width)
+        self._is_blocked = (
+            blocked.flops < _DEAR_FACTORIZATION * self.form.entries and need < self._memory
+        )
+        return self._is_blocked
 
     def _adopt_if_faster(self, estimates: Estimates) -> bool:
         if estimates.flops < self._estimates.flops:

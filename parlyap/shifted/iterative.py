@@ -27,7 +27,9 @@ _FULL_ACCURACY = 1e-13  # where the caller names no tolerance
 _TIGHTEST = 1e-15
 # Columns that are solved at once. More gain no speed, and each takes ten vectors.
 _BLOCKS = (8, 4, 2, 1)
-_ROOMY = 0.8  # of the memory; beyond it blocks are narrowed, and freed memory is given back
+# Of the memory. Beyond it blocks are narrowed, and freed memory, which may be half as much as what
+# is in use, is given back.
+_ROOMY = 0.6
 # Jacobi is faster than multigrid where the shift adds at least this share to each diagonal entry.
 _DOMINANT_SHIFT = 0.015
 _JACOBI_LIMIT, _LIMIT = 150, 500  # iterations; multigrid needs some tens where it suits the model

@@ -11,6 +11,7 @@ import scipy.linalg as sla
 import scipy.sparse as sp
 
 from parlyap.dense import TINY, Array
+from parlyap.parallel.clock import phase
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import create_mat, row_sums
 from parlyap.parallel.products import times
@@ -91,7 +92,7 @@ class Level:
         return np.subtract(R, product, out=product)
 
     def dense(self) -> Array:
-        return self.layout.gather(_rows(self._sums[0]).toarray())
+        return sp.vstack(self.layout.comm.allgather(_rows(self._sums[0]))).toarray()
 
     def _sizes(self, k: int, symmetric: bool) -> Array:
         """A diagonal matrix that is no smaller than the term."""
@@ -127,7 +128,7 @@ class Multigrid:
         for level in self._levels:
             level.set_shift(shift, self._symmetric)
         if self._levels[-1].layout.n <= _MOST_DENSE:
-            with np.errstate(all="ignore"):
+            with phase("coarsest grid"), np.errstate(all="ignore"):
                 self._coarsest = sla.lapack.dgetrf(self._levels[-1].dense())[:2]
 
     def __call__(self, R: Array, depth: int = 0) -> Array:

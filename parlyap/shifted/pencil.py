@@ -108,8 +108,12 @@ class Pencil:
     def right_hand_side(self, B: Array, paired: bool, transposed: bool) -> Array:
         """B, as the shifted matrix numbers its rows. It may be complex if the shift is."""
         stride = parts(paired)
-        rhs = np.zeros((stride * self.layout.n_local, B.shape[1]), PETSc.ScalarType, order="F")
-        B = B if self.order is None else B.T.take(self.order, 1, mode="clip").T
+        rhs = np.empty((stride * self.layout.n_local, B.shape[1]), PETSc.ScalarType, order="F")
+        if stride == 1 and B.dtype == rhs.dtype:
+            rhs[len(B) :] = 0
+            _permuted(B, self.order, rhs[: len(B)])
+            return rhs
+        rhs[:], B = 0, _permuted(B, self.order)
         if stride == 2 and np.iscomplexobj(B):  # transposing the real form also conjugates
             rhs[1 : 2 * len(B) : 2] = -B.imag if transposed else B.imag
             B = B.real
@@ -122,9 +126,19 @@ class Pencil:
             X = np.concatenate([X[::2].T, -X[1::2].T if transposed else X[1::2].T]).T
         else:
             X = np.concatenate([X.real.T, X.imag.T]).T if paired else X.real
-        return np.asfortranarray(
-            X if self.position is None else X.T.take(self.position, 1, mode="clip").T
-        )
+        return np.asfortranarray(_permuted(X, self.position))
+
+
+def _permuted(X: Array, rows: Array | None, out: Array | None = None) -> Array:
+    """X[rows]. A column at a time, and with no check of the indices, is several times as fast."""
+    if rows is None:
+        if out is not None:
+            out[:] = X
+        return X
+    out = np.empty((len(rows), X.shape[1]), X.dtype, order="F") if out is None else out
+    for source, target in zip(X.T, out.T, strict=True):
+        source.take(rows, out=target, mode="wrap")
+    return out
 
 
 def parts(paired: bool) -> int:

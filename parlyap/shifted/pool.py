@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from parlyap.shifted.solver import MAX_CANCELLATION, Side
 # No analysis fits an iterative solver that PETSc's options name, so these stand in for it. For
 # each entry of the matrix: the flops of its set-up, the entries that a solve reads, and its bytes.
 _ITERATIVE_FLOPS, _ITERATIVE_ENTRIES, _ITERATIVE_BYTES = 6000, 120, 72
+_FILLED = 0.72  # of a blocked factor's estimate, which takes every block to be full
 
 
 class Pool:
@@ -88,7 +89,8 @@ class Pool:
         if self.groups == self.layout.comm.size and not user_options():
             with phase("analysis"), together(self.layout.comm):
                 blocked = self._pencil.blocked()
-            if is_better(self._analyse(blocked)):
+            flops, entries, fronts, size = astuple(self._analyse(blocked))
+            if is_better(Estimates(_FILLED * flops, _FILLED * entries, fronts, _FILLED * size)):
                 self._pencil = blocked
 
     def try_orderings(self, is_better: Callable[[Estimates], bool]) -> None:

@@ -1,6 +1,6 @@
 """Which shifts, and how many factorisations they are worth.
 
-A schedule is an endless iterator of batches of shifts, which may look at the run in between.
+A schedule is an iterator of batches of shifts, which may look at the run in between.
 """
 
 from collections.abc import Iterator

@@ -5,6 +5,8 @@ round gives each group one shift and repeats it. The round that gives most of th
 per second wins, so a factorisation is reused as long as that pays.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from parlyap.dense import TINY, Array
@@ -38,8 +40,9 @@ def adaptive(
     solver: ShiftedSolver,
     spectrum: Spectrum,
     longest_batch: int = _LONGEST_BATCH,
+    most_weight: float = np.inf,
 ) -> Schedule:
-    """Collective."""
+    """Collective. No mode counts for more than ``most_weight``."""
     system, groups = progress.system, solver.groups
     previous_residual = None
     deflated: Array = np.zeros(0)
@@ -55,6 +58,7 @@ def adaptive(
         length = max(_LEAST_SWEEPS * groups, min(int(_BATCH_SHARE * taken), longest_batch))
         costs = solver.costs.with_compression(taken, system.layout, system.m, groups)
         modes, held = progress.modes(), dict(solver.held)
+        modes = replace(modes, weights=np.minimum(modes.weights, most_weight))
         batch = system.layout.redundantly(
             _batch, modes, progress.target, held, costs, groups, length, stalled
         )

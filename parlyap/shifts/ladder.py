@@ -12,6 +12,7 @@ from parlyap.dense.modes import Modes, damping
 from parlyap.shifted.costs import Costs
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts import Progress, Schedule
+from parlyap.shifts.acceleration import extra_damping_so_far
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.shifts.wachspress import Cycle, candidates, fastest, spectrum_grid
 
@@ -33,8 +34,13 @@ _UPPER_ENDS = 4  # that are tried for them
 _LEAST_WIDTH = 1.5  # of an interval's high / low
 
 
-def ladder(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Schedule:
-    """Collective. Ends when a real spectrum would have converged."""
+def ladder(
+    progress: Progress, solver: ShiftedSolver, spectrum: Spectrum, accelerated: bool = False
+) -> Schedule:
+    """Collective. Ends when a real spectrum would have converged.
+
+    ``accelerated`` counts on Galerkin's correction at the end.
+    """
     planned: list[complex] = []
     while True:
         if spectrum.of_closed_loop and _is_below_all_modes(progress):
@@ -44,7 +50,7 @@ def ladder(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Sch
             if lowest < spectrum.low / (_WORTH_REPLANNING if planned else _WORTH_ANOTHER_STAGE):
                 spectrum = spectrum.with_low(max(lowest, spectrum.low / _LARGEST_DROP))
         cycle = progress.system.layout.redundantly(
-            _remaining_cycle, spectrum, planned, progress, solver.costs, solver.groups
+            _remaining_cycle, spectrum, planned, progress, solver.costs, solver.groups, accelerated
         )
         if cycle is None:
             return
@@ -74,6 +80,7 @@ def _remaining_cycle(
     progress: Progress,
     costs: Costs,
     groups: int,
+    accelerated: bool,
 ) -> Cycle | None:
     """The planned shifts or new ones, whichever finish sooner; None if little is left to do."""
     low, used, residual, target = spectrum.low, progress.shifts, progress.residual, progress.target
@@ -81,6 +88,8 @@ def _remaining_cycle(
     # No mode holds more than the damping so far has left of it, nor more than the whole residual.
     log_residual = np.minimum(-damping(-grid, np.array(used)).sum(axis=0), np.log(residual))
     needed = log_residual - np.log(target)
+    if accelerated:
+        needed -= extra_damping_so_far(grid, used)
     needed[grid > min(map(abs, used), default=np.inf)] -= _FORGIVEN
     if needed.max() < (_LAST_SHARE_PLANNED if planned else _LAST_SHARE) * -np.log(target):
         return None
@@ -91,4 +100,4 @@ def _remaining_cycle(
     options = [planned] if planned else []
     for end in upper_ends:
         options += candidates(low, max(end, _LEAST_WIDTH * low), groups)
-    return fastest(options, grid, needed, costs, groups)
+    return fastest(options, grid, needed, costs, groups, accelerated)

@@ -13,6 +13,7 @@ from parlyap.systems.state_space import StateSpace
 
 _ARNOLDI_STEPS = 8
 _ARNOLDI_MARGIN = 1.1  # so few steps end up to a tenth short of the largest eigenvalue
+_NEARLY_REAL = 0.15  # of the largest eigenvalue; real shifts damp such imaginary parts well
 _INVERSE_ITERATIONS = 4
 _INVERSE_MARGIN = 1.2  # so few of them overestimate the smallest eigenvalue by up to this
 _LEAST_WIDTH = 4  # of high / low; Wachspress's formulas need an interval
@@ -35,6 +36,8 @@ class Spectrum:
     high: float
     of_closed_loop: bool = False
     """Its solves go through the open loop's, and lose digits at shifts below all of its poles."""
+    looks_real: bool = False
+    """Whether the largest eigenvalues were seen to lie near the real axis."""
 
     @property
     def middle(self) -> complex:
@@ -48,12 +51,14 @@ class Spectrum:
 def estimated_spectrum(system: StateSpace, solver: ShiftedSolver) -> Spectrum:
     """Collective. Without factorising A − σE."""
     show_progress("estimating the spectrum")
-    high = _ARNOLDI_MARGIN * float(abs(outer_ritz_values(system, _ARNOLDI_STEPS)).max()) or 1.0
+    outer = outer_ritz_values(system, _ARNOLDI_STEPS)
+    high = _ARNOLDI_MARGIN * float(abs(outer).max()) or 1.0
     step = _SECONDS_PER_ENTRY * system.A.nnz + _SECONDS_PER_ROW * system.n
     steps = int(np.clip(_TIME_SHARE * solver.costs.factor / step, *_KRYLOV_STEPS))
     with phase("spectrum"):
         low = _smallest_magnitude(system, steps, solver.definite)
-    default = Spectrum(high / _DEFAULT_WIDTH, high)
+    looks_real = bool(abs(outer.imag).max() < _NEARLY_REAL * high)
+    default = Spectrum(high / _DEFAULT_WIDTH, high, looks_real=looks_real)
     return default.with_low(low) if high / _CREDIBLE_WIDTH < low < np.inf else default
 
 

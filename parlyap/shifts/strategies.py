@@ -39,13 +39,7 @@ def schedule(
         announce_plan("a new shift for each step", *solver.describe())
         return automatic(progress, solver, spectrum)
     if shifts == "auto":
-        cycle = planned_cycle(progress.system, solver, spectrum, progress.target)
-        announce_plan(
-            f"{counted(len(cycle.shifts), 'shift')} and about {cycle.steps} steps, revised as the "
-            "run goes",
-            f"eigenvalues of size {spectrum.low:.2g} to {spectrum.high:.2g}",
-            *solver.describe(),
-        )
+        cycle = announce_cycle(progress, solver, spectrum)
         if in_stages:
             return automatic(progress, solver, spectrum)
         aimed = adaptive(progress, solver, spectrum)
@@ -68,11 +62,30 @@ def automatic(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> 
     yield from adaptive(progress, solver, spectrum)
 
 
-def planned_cycle(
-    system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum, target: float
+def announce_cycle(
+    progress: Progress, solver: ShiftedSolver, spectrum: Spectrum, accelerated: bool = False
 ) -> Cycle:
     """Collective."""
-    return system.layout.redundantly(fastest_cycle, spectrum, target, solver.costs, solver.groups)
+    cycle = planned_cycle(progress.system, solver, spectrum, progress.target, accelerated)
+    announce_plan(
+        f"{counted(len(cycle.shifts), 'shift')} and about {cycle.steps} steps, revised as the run "
+        "goes",
+        f"eigenvalues of size {spectrum.low:.2g} to {spectrum.high:.2g}",
+        *solver.describe(),
+    )
+    return cycle
+
+
+def planned_cycle(
+    system: StateSpace,
+    solver: ShiftedSolver,
+    spectrum: Spectrum,
+    target: float,
+    accelerated: bool = False,
+) -> Cycle:
+    """Collective."""
+    costs, groups = solver.costs, solver.groups
+    return system.layout.redundantly(fastest_cycle, spectrum, target, costs, groups, accelerated)
 
 
 def wachspress(

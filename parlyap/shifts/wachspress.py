@@ -12,6 +12,7 @@ from scipy.special import ellipj, ellipkm1
 from parlyap.dense import Array
 from parlyap.dense.modes import damping
 from parlyap.shifted.costs import Costs
+from parlyap.shifts.acceleration import extra_damping
 from parlyap.shifts.spectrum import Spectrum
 
 _NEGLIGIBLE_GAIN = 1.02  # more shifts must save this much time
@@ -55,12 +56,22 @@ def candidates(low: float, high: float, groups: int) -> list[list[complex]]:
 
 
 def fastest(
-    options: list[list[complex]], grid: Array, needed: Array | float, costs: Costs, groups: int
+    options: list[list[complex]],
+    grid: Array,
+    needed: Array | float,
+    costs: Costs,
+    groups: int,
+    accelerated: bool,
 ) -> Cycle:
-    """The set of shifts that soonest gives the needed damping all over the grid."""
+    """The set of shifts that soonest gives the needed damping all over the grid.
+
+    ``accelerated`` counts on Galerkin's correction at the end.
+    """
     cycles = []
     for shifts in options:
         per_cycle = damping(-grid, np.array(shifts)).sum(axis=0)
+        if accelerated:
+            per_cycle = per_cycle + extra_damping(per_cycle, 1)
         repeats = int(np.clip(np.ceil((needed / per_cycle).max() - _SPARE_REPEAT), 1, _ENDLESS))
         sweeps = int(np.ceil(len(shifts) / groups))
         cycles.append(Cycle(shifts, repeats, sweeps * (costs.factor + repeats * costs.solve)))
@@ -69,8 +80,10 @@ def fastest(
     return min(good, key=lambda cycle: (len(cycle.shifts), cycle.seconds))
 
 
-def fastest_cycle(spectrum: Spectrum, target: float, costs: Costs, groups: int) -> Cycle:
+def fastest_cycle(
+    spectrum: Spectrum, target: float, costs: Costs, groups: int, accelerated: bool = False
+) -> Cycle:
     """The real shifts that are expected to reach the target soonest."""
     low, high = spectrum.low, spectrum.high
     options = candidates(low, high, groups)
-    return fastest(options, spectrum_grid(low, high), -np.log(target), costs, groups)
+    return fastest(options, spectrum_grid(low, high), -np.log(target), costs, groups, accelerated)

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg as sla
 
 from parlyap.dense import EPS, Array
-from parlyap.dense.svd import svd
+from parlyap.dense.svd import svd, upper_factor
+from parlyap.equations.galerkin import Correction
 from parlyap.equations.residual import closed_loop, normwise_floor
 from parlyap.parallel.columns import Columns
 from parlyap.systems.state_space import StateSpace
@@ -32,21 +33,42 @@ class Compression:
     resolves singular values below 1e-8. A poor Ω only makes the order of the directions worse.
     """
 
-    def __init__(self, system: StateSpace, Z: Columns, tol: float, gramian_budget: float) -> None:
-        """Collective. The tolerance and the budget only choose how carefully V is computed."""
+    def __init__(
+        self,
+        system: StateSpace,
+        Z: Columns,
+        tol: float,
+        gramian_budget: float,
+        correction: Correction | None = None,
+    ) -> None:
+        """Collective. The tolerance and the budget only choose how carefully V is computed.
+
+        With a correction, the factor is Z [I, F], and its sketch of E Z stands in for that of Z.
+        """
         self._system, self._Z, layout = system, Z, system.layout
         height = _SKETCH_FACTOR * len(Z) + _SKETCH_EXTRA
-        small = layout.r_factor(Z.local()) if system.n < 2 * height else Z.sketch(height)
+        if correction:
+            small = np.hstack([correction.sketch, correction.sketch @ correction.F])
+        else:
+            small = layout.r_factor(Z.local()) if system.n < 2 * height else Z.sketch(height)
         floor = normwise_floor(system, Z)
         is_coarse = tol > _FAR_FROM_FLOOR * floor and gramian_budget > _COARSE * EPS
         if tol < _NEAR_FLOOR * floor and len(Z) <= system.n:
             find_V = _heavy_columns_unmixed
-        elif is_coarse and min(small.shape) > _MANY_COLUMNS:
+        elif min(small.shape) > _MANY_COLUMNS and is_coarse:
             find_V = _from_gram_matrix
         else:
             find_V = _singular_vectors
-        self._norms, self._V = layout.redundantly(find_V, small)
-        self._losses = self._estimate_losses()
+        norms, self._V = layout.redundantly(find_V, small)
+        self._shares = (norms / norms[0]) ** 2
+        """Of ‖P‖, what the directions from each one on add to it."""
+        if correction:
+            self._V = layout.redundantly(_corrected, self._V, correction.F)
+        z, a, e = self._probed()
+        if correction:
+            self._shares = layout.redundantly(_tail_shares, z)
+        self._losses = layout.redundantly(_tail_norms, a, e) / (system.input_norm or 1)
+        """The same for the residual, in Frobenius's norm."""
 
     def __call__(self, residual_budget: float, gramian_budget: float) -> Columns:
         """Collective. The thinnest factor within these relative changes of residual and P."""
@@ -54,24 +76,36 @@ class Compression:
 
     def kept(self, residual_budget: float, gramian_budget: float) -> Array:
         """The columns of V for that factor."""
-        norms = self._norms / self._norms[0]
-        needed = (self._losses > residual_budget) | (norms**2 > gramian_budget)
-        return self._V[:, : np.flatnonzero(needed & (norms > EPS)).max(initial=-1) + 1]
+        needed = (self._losses > residual_budget) | (self._shares > gramian_budget)
+        return self._V[:, : np.flatnonzero(needed & (self._shares > EPS**2)).max(initial=-1) + 1]
 
-    def _estimate_losses(self) -> Array:
-        """For each r, the Frobenius norm of what the directions from r on add to the residual.
-
-        The direction z adds R = A z (E z)ᵀ + E z (A z)ᵀ, and for random x and y of unit variance
-        the mean of (xᵀ R y)² is ‖R‖².
-        """
+    def _probed(self) -> list[Array]:
+        """The products of random vectors with each direction z, with A z and with E z."""
         system = self._system
-        probes = system.layout.random(_PROBES, seed=6)
-        A = closed_loop(system, self._Z)
-        a, e = (self._V.T @ self._Z.inner(M.T @ probes) for M in (A, system.E))
-        return system.layout.redundantly(_tail_norms, a, e) / (system.input_norm or 1)
+        x, A = system.layout.random(_PROBES, seed=6), closed_loop(system, self._Z)
+        probes = np.empty((len(x), 3 * _PROBES), order="F")
+        for part, M in zip(np.hsplit(probes, 3), (None, A, system.E), strict=True):
+            part[:] = x if M is None else M.T @ x
+        return np.hsplit(self._V.T @ self._Z.inner(probes), 3)
+
+
+def _corrected(V: Array, F: Array) -> Array:
+    """[I, F] V."""
+    return V[: len(F)] + F @ V[len(F) :]
+
+
+def _tail_shares(probed: Array) -> Array:
+    """For directions that are not orthogonal, from their products with random vectors."""
+    squares = (probed**2).mean(axis=1)
+    return np.cumsum(squares[::-1])[::-1] / squares.max()
 
 
 def _tail_norms(a: Array, e: Array) -> Array:
+    """For each r, Frobenius's norm of what the directions from r on add to the residual.
+
+    The direction z adds R = A z (E z)ᵀ + E z (A z)ᵀ, and for random x and y of unit variance the
+    mean of (xᵀ R y)² is ‖R‖².
+    """
     terms = a[:, :, None] * e[:, None, :]
     tails = np.cumsum((terms + terms.transpose(0, 2, 1))[::-1], axis=0)[::-1]
     return np.sqrt((tails**2).mean(axis=(1, 2)))
@@ -79,8 +113,10 @@ def _tail_norms(a: Array, e: Array) -> Array:
 
 def _singular_vectors(small: Array) -> tuple[Array, Array]:
     """The norms of the directions, and V."""
+    if len(small) > small.shape[1] > _MANY_COLUMNS:
+        return _from_two_gram_matrices(small)
     if len(small) > small.shape[1]:
-        small = sla.qr(small, mode="r", check_finite=False)[0][: small.shape[1]]
+        small = upper_factor(small)
     _, values, Vt = svd(small)
     return values, Vt.T
 
@@ -104,8 +140,21 @@ def _from_gram_matrix(small: Array) -> tuple[Array, Array]:
 
     What it cannot see is dropped whatever the budgets. The final check would notice.
     """
-    wide = len(small) < small.shape[1]
-    squares, vectors = np.linalg.eigh(small @ small.T if wide else small.T @ small)
+    if len(small) > small.shape[1]:  # Cholesky's pivots find the rank, and leave a smaller matrix
+        gram = small.T @ small
+        R, pivots, rank, _ = sla.lapack.dpstrf(gram, tol=EPS * gram.diagonal().max())
+        small = np.triu(R[:rank])[:, np.argsort(pivots)]
+    squares, vectors = np.linalg.eigh(small @ small.T)
     keep = np.flatnonzero(squares > EPS * squares[-1])[::-1]
-    values, vectors = np.sqrt(squares[keep]), vectors[:, keep]
-    return values, small.T @ (vectors / values) if wide else vectors
+    values = np.sqrt(squares[keep])
+    return values, small.T @ (vectors[:, keep] / values)
+
+
+def _from_two_gram_matrices(small: Array) -> tuple[Array, Array]:
+    """The second is that of the light directions, which the first only sets apart."""
+    squares, V = np.linalg.eigh(small.T @ small)
+    light = slice(max(np.count_nonzero(squares < EPS**0.5 * squares[-1]), 1))
+    rest = small @ V[:, light]
+    squares[light], turn = np.linalg.eigh(rest.T @ rest)
+    V[:, light] = V[:, light] @ turn
+    return np.sqrt(np.maximum.accumulate(abs(squares)))[::-1], V[:, ::-1]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from parlyap.dense.doubling import narrowed
+from parlyap.equations.galerkin import Correction
 from parlyap.equations.residual import checked_residual, is_safely_within
 from parlyap.notices import notify, show_progress
 from parlyap.parallel.clock import phase
@@ -13,6 +14,7 @@ from parlyap.systems.state_space import MAX_DENSE_ORDER, StateSpace
 # Compression may raise the residual to this share of the tolerance, which leaves room for the
 # error of its estimate. Beyond that it may add this share of the residual that there is.
 _CEILING, _LEAST_BUDGET = 0.8, 0.1
+_MOST_BUDGET = 0.55  # of the tolerance, since the estimate of a loss may be a third too small
 # Of the tolerance, what compression may take from P itself. Small Hankel singular values feel the
 # square root of it, so a small system, whose columns are cheap, gives up far less.
 _GRAMIAN_SHARE, _SMALL_GRAMIAN_SHARE = 1e-1, 1e-8
@@ -37,15 +39,11 @@ def delivered(
     """
 
     def checked(Z: Columns) -> tuple[Columns, float]:
-        show_progress("checking the residual")
-        with phase("check"):
-            Z.make_room()
-            return Z, checked_residual(system, Z, tol)
+        return Z, _residual(system, Z, tol)
 
     if not compress or not len(Z):
         return checked(_at_most_square(Z))
-    residual_budget = max(_CEILING * tol - own_residual, _LEAST_BUDGET * min(own_residual, tol))
-    gramian_budget = tol * (_GRAMIAN_SHARE if system.n > MAX_DENSE_ORDER else _SMALL_GRAMIAN_SHARE)
+    residual_budget, gramian_budget = _budgets(system, own_residual, tol)
     show_progress("compressing Z")
     with phase("compression"):
         compressed = Compression(system, Z, max(tol, own_residual), gramian_budget)
@@ -68,6 +66,48 @@ def delivered(
             cautious = compressed(residual_budget / _CAUTION, gramian_budget / _CAUTION)
             thin, residual = checked(cautious)
     return (thin, residual) if residual <= allowed else (whole, uncompressed)
+
+
+def corrected(
+    system: StateSpace,
+    Z: Columns,
+    correction: Correction,
+    tol: float,
+    before_release: Callable[[], None] | None,
+    may_copy: bool,
+) -> tuple[Columns, float] | None:
+    """Collective. The same for Z with its correction. None if Z is intact, and this has failed."""
+    budgets = _budgets(system, correction.residual, tol)
+    show_progress("compressing Z")
+    with phase("compression"):
+        compressed = Compression(system, Z, tol, budgets[1], correction)
+        for caution in (1, _CAUTION):
+            V = compressed.kept(*(budget / caution for budget in budgets))
+            Z.make_room()
+            if before_release and Z.is_large and is_safely_within(system, Z, V, tol):
+                before_release()
+                thin = Columns(system.layout, Z.consumed_times(V))
+                return thin, _residual(system, thin, tol)
+            if may_copy or not Z.is_large:
+                thin = Columns(system.layout, Z @ V)
+                if (residual := _residual(system, thin, tol)) <= tol:
+                    return thin, residual
+                del thin
+    return None
+
+
+def _budgets(system: StateSpace, own_residual: float, tol: float) -> tuple[float, float]:
+    """What compression may add to the residual, and take from P."""
+    room = min(_CEILING * tol - own_residual, _MOST_BUDGET * tol)
+    share = _GRAMIAN_SHARE if system.n > MAX_DENSE_ORDER else _SMALL_GRAMIAN_SHARE
+    return max(room, _LEAST_BUDGET * min(own_residual, tol)), share * tol
+
+
+def _residual(system: StateSpace, Z: Columns, tol: float) -> float:
+    show_progress("checking the residual")
+    with phase("check"):
+        Z.make_room()
+        return checked_residual(system, Z, tol)
 
 
 def _at_most_square(Z: Columns) -> Columns:

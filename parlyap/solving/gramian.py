@@ -9,10 +9,11 @@ from parlyap.notices import notify
 from parlyap.parallel.columns import Columns
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts.spectrum import Spectrum
-from parlyap.shifts.strategies import schedule
-from parlyap.solving.delivery import delivered
+from parlyap.shifts.strategies import automatic, schedule
+from parlyap.solving.delivery import corrected, delivered
 from parlyap.solving.dense_gramian import DENSE_NOTICE, dense_factor, dense_pays
 from parlyap.solving.run import Run
+from parlyap.solving.shortcut import corrected_run, correction_pays
 from parlyap.solving.stop import Stop
 
 # The iteration's own residual gets a share of the tolerance, and compression the rest.
@@ -30,6 +31,8 @@ class Settings:
     max_steps: int | None = None
     compress: bool = True
     may_go_dense: bool = False
+    may_correct: bool = False
+    """Whether ADI may stop early, and leave the rest to Galerkin's correction."""
     watch: Callable[[Run], bool] | None = None
     enrol: Callable[[Iteration], None] = lambda iteration: None
     """A reduction passes each new iteration to this, which may restore its steps."""
@@ -50,6 +53,8 @@ class Gramian:
     method: str
     stop: Stop | None
     """Why the tolerance was not met; None if it was."""
+    corrected_to: float | None = None
+    """The own residual after Galerkin's correction, if there was one."""
 
 
 def gramian(
@@ -61,8 +66,6 @@ def gramian(
     nothing had happened, and the better factor is delivered.
     """
     run = Run(solver, spectrum, [iteration], settings.target, settings.max_steps, settings.watch)
-    in_stages = not iteration.is_projection
-    shifts = iteration.schedule() or schedule(settings.shifts, run, solver, spectrum, in_stages)
     dense, may_go_dense = None, settings.may_go_dense
     found: Gramian | None = None
     released = False
@@ -75,6 +78,13 @@ def gramian(
         released = True
 
     judging = replace(settings, before_release=settings.before_release and release)
+    in_stages = not iteration.is_projection
+    if settings.may_correct and correction_pays(run, solver):
+        if found := _with_correction(run, solver, judging):
+            return found
+        shifts = automatic(run, solver, spectrum)
+    else:
+        shifts = iteration.schedule() or schedule(settings.shifts, run, solver, spectrum, in_stages)
     for _attempt in range(_ATTEMPTS):
         for _sweep in run.sweeps(shifts):
             if may_go_dense and run.steps != settings.max_steps and dense_pays(run):
@@ -103,6 +113,17 @@ def gramian(
         notify(DENSE_NOTICE)
         return dense
     return found
+
+
+def _with_correction(run: Run, solver: ShiftedSolver, settings: Settings) -> Gramian | None:
+    if not (correction := corrected_run(run, solver)):
+        return None
+    solver.release()
+    [adi], tol = run.iterations, settings.tol
+    may_copy = run.has_room_for(2 * adi.columns)
+    found = corrected(run.system, adi.factor(), correction, tol, settings.before_release, may_copy)
+    stop = Stop.INACCURATE if found and found[1] > tol else None
+    return found and Gramian(*found, adi.name, stop, correction.residual)
 
 
 def _dense(run: Run, settings: Settings) -> Gramian | None:

@@ -85,8 +85,7 @@ def stabilizing_feedback(
         if found.stop not in (None, Stop.ROUNDING, Stop.INACCURATE):
             return Feedback(found, K, None)
         A = UpdatedMatrix(system.A, K, radi.F)
-        closed = system.view(A=A, quadratic=None)
-        closed.scales = system.scales
+        closed = system.in_same_units(A=A, quadratic=None)
         try:
             with phase("closed loop"):
                 wrapped = cast(ShiftedSolver, UpdatedSolver(solver, A))
@@ -107,8 +106,7 @@ def stabilizing_feedback(
 def _refuse_hidden_modes(system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> None:
     """Hautus's test on the unstable part of the open loop."""
     assert system.quadratic is not None
-    open_loop = system.view(quadratic=None)
-    open_loop.scales = system.scales
+    open_loop = system.in_same_units(quadratic=None)
     part = UnstablePart(open_loop, solver, spectrum)
     part.search()
     if not part.V.shape[1]:

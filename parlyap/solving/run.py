@@ -104,10 +104,12 @@ class Run:
         return self._modes
 
     def sweeps(self, schedule: Schedule) -> Iterator[None]:
-        """Collective. Go to the target, and yield after each sweep. May be called again."""
+        """Collective. Go to the target or the schedule's end, and yield after each sweep."""
         try:
             while self.residual > self.target and self._can_go_on():
-                for _ in self._batch(next(schedule), self.target):
+                if (batch := next(schedule, None)) is None:
+                    return
+                for _ in self._batch(batch, self.target):
                     self._watch_stability()
                     if self.residual <= self.target:
                         return

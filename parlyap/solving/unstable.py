@@ -44,8 +44,7 @@ def probes_vanish(
     size = system.layout.norm(probes)
     if size <= VANISHED:
         return True
-    probed = system.view(B=probes, m=probes.shape[1], quadratic=None)
-    probed.scales = system.scales
+    probed = system.in_same_units(B=probes, m=probes.shape[1], quadratic=None)
     target = VANISHED**2 / PROBES / probed.input_norm
     run = Run(solver, spectrum, [Adi(probed, definite=solver.definite)], target, _MAX_STEPS)
     run.activity = "testing stability"
@@ -81,8 +80,9 @@ class UnstablePart:
             return system, self._solver
         B = system.B - system.E @ combine(V, inner(W, system.B))
         Ct = None if system.Ct is None else system.Ct - system.E.T @ combine(W, inner(V, system.Ct))
-        rest = system.view(B=B, Ct=Ct, deflated=(V, W), regular_point=self.point, quadratic=None)
-        rest.scales = system.scales
+        rest = system.in_same_units(
+            B=B, Ct=Ct, deflated=(V, W), regular_point=self.point, quadratic=None
+        )
         return rest, cast(ShiftedSolver, DeflatedSolver(self._solver, system.E, V, W))
 
     @property
@@ -93,13 +93,14 @@ class UnstablePart:
         left, whole = (system.layout.norm(model.proper(probes)) for model in (system, self._system))
         return self.V.shape[1] == system.n or left <= _NOTHING * whole
 
-    def search(self) -> bool:
-        """Take in all that can be found. Whether that is shown to be all."""
+    def search(self) -> None:
+        """Take in all that can be found."""
         while True:
             system, solver = self.rest
             try:
                 probes = system.proper(system.layout.random(PROBES, seed=12))
-                return probes_vanish(system, solver, self._spectrum, probes)
+                probes_vanish(system, solver, self._spectrum, probes)
+                return
             except NotStable as found:
                 self.take(found)
 

@@ -191,6 +191,10 @@ class StateSpace:
         Ct = None if self.Ct is None else self.Ct * scales.right
         return self.view(A=A, E=E, B=self.B * scales.left, Ct=Ct)
 
+    def in_same_units(self: Same, **changes: Any) -> Same:
+        """Collective. A view that keeps this system's scales."""
+        return self.view(scales=self.scales, **changes)
+
     def view(self: Same, **changes: Any) -> Same:
         """With these attributes changed, on the same storage."""
         view = copy.copy(self)

@@ -209,6 +209,7 @@ def test_a_large_factor_is_compressed_in_place(solver, monkeypatch):
     system, calls = generate("heat3d", 14), []
     expected, consume = parlyap.solve(system, solver=solver), Columns.consumed_times
     monkeypatch.setattr(columns, "LARGE_BYTES", 0)
+    monkeypatch.setattr(columns, "_SLICE_BYTES", 200_000)
     monkeypatch.setattr(Columns, "consumed_times", lambda *a: calls.append(1) or consume(*a))
     assert checked(system, solver=solver).rank == expected.rank and calls
 
@@ -217,7 +218,7 @@ def test_a_large_factor_is_compressed_in_place(solver, monkeypatch):
 @pytest.mark.parametrize("gramian", ["controllability", "observability"])
 def test_a_large_factor_is_checked_and_delivered_without_a_copy(gramian, monkeypatch):
     monkeypatch.setattr(columns, "LARGE_BYTES", 0)
-    monkeypatch.setattr(columns, "_SLICES", 7)
+    monkeypatch.setattr(columns, "_SLICE_BYTES", 20_000)
     monkeypatch.setattr(columns, "_PAGE_COLUMNS", 9)
     model = truth.random_model(1500, m=3)
     system = parlyap.System(*model)
