@@ -35,6 +35,7 @@ class Job(NamedTuple):
     referee: Referee | None = residual
     tree: Path = ROOT
     """The folder whose package runs."""
+    most_repeats: int = 99
 
 
 @dataclass
@@ -49,13 +50,13 @@ class Bench:
     def output(self) -> Path:
         return self.work / "out.h5"
 
-    def python(self, tree: Path, ranks: int, *words: Any) -> str:
+    def python(self, tree: Path, ranks: int, *words: Any, **variables: str) -> str:
         """In the work folder, since Python prefers a package in the current one to PYTHONPATH."""
         command = ["mpirun", "-n", ranks, sys.executable, *words]
         paths = os.pathsep.join(filter(None, [str(tree), os.environ.get("PYTHONPATH")]))
         done = subprocess.run(
             list(map(str, command)),
-            env={**ENVIRONMENT, "PYTHONPATH": paths},
+            env={**ENVIRONMENT, "PYTHONPATH": paths, **variables},
             cwd=self.work,
             capture_output=True,
             text=True,
@@ -99,8 +100,10 @@ class Bench:
         """The median run of each job. They take turns, so that a machine's drift hits all alike."""
         runs: list[list[Record]] = [[] for _ in jobs]
         checked: dict[int, float] = {}
-        for _ in range(self.repeats):
+        for repeat in range(self.repeats):
             for index, job in enumerate(jobs):
+                if repeat >= job.most_repeats:
+                    continue
                 for leftover in (self.output, self.work / "run.ckpt"):
                     leftover.unlink(missing_ok=True)
                 words = *job.command.split(), job.model, "-o", self.output
@@ -111,10 +114,10 @@ class Bench:
         middles = [statistics.median_high(run[key] for run in job) for job in runs]
         return [next(r for r in job if r[key] == m) for job, m in zip(runs, middles, strict=True)]
 
-    def pymor(self, python: Path, model: Path) -> Record:
-        """The faster of its two strategies, if that converges; the second gets the first's time."""
+    def pymor(self, python: Path, model: Path, strategies: tuple[str, ...]) -> Record:
+        """The fastest of its strategies, if that converges; the second gets the first's time."""
         best: Record = {}
-        for strategy in ("projection", "wachspress"):
+        for strategy in strategies:
             limit = best["seconds"] + 10 if best.get("converged") else None
             script = ROOT / "scripts" / "benchmark_pymor.py"
             try:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from benchmark_ranks import ranks
 from benchmark_runs import (
     OUTCOME,
     RAIL,
@@ -25,7 +26,7 @@ _ITERATIVE = "solve --solver iterative"
 
 
 def large(bench: Bench) -> None:
-    rows, bench = [], replace(bench, repeats=min(bench.repeats, 3))
+    rows, bench = [], replace(bench, repeats=1)
     for size, words in ((316, "solve"), (1000, "solve"), (1000, "solve --max-memory 4G")):
         [run] = bench.medians(Job(bench.model(f"heat2d --size {size}"), max(bench.ranks), words))
         rows.append(
@@ -81,12 +82,12 @@ def riccati(bench: Bench) -> None:
 
 def iterative(bench: Bench) -> None:
     """Time against n, and against the number of ranks."""
-    ranks, rows = max(bench.ranks), []
+    most, rows = [max(bench.ranks)], []
     for model, counts, repeats in (
-        ("heat3d --size 50", [ranks], 3),
-        ("heat3d --size 70", bench.ranks, 3),
-        ("heat3d --size 100", [ranks], 1),
-        ("convdiff3d --size 100 --velocity 20", [ranks], 1),
+        ("heat3d --size 50", most, 3),
+        ("heat3d --size 70", bench.ranks, 1),
+        ("heat3d --size 100", most, 1),
+        ("convdiff3d --size 100 --velocity 20", most, 1),
     ):
         jobs = [Job(bench.model(model), count, _ITERATIVE) for count in counts]
         runs = replace(bench, repeats=min(bench.repeats, repeats)).medians(*jobs)
@@ -108,6 +109,7 @@ def iterative_reduce(bench: Bench) -> None:
 
 
 def ten_million(bench: Bench) -> None:
+    """It needs 23 GiB of memory, and 16 GB of disk."""
     job = Job(bench.model("heat2d --size 3163"), max(bench.ranks), _ITERATIVE)
     [run] = replace(bench, repeats=1).medians(job)
     table(
@@ -124,4 +126,5 @@ STUDIES: dict[str, Callable[[Bench], None]] = {
     "iterative": iterative,
     "iterative-reduce": iterative_reduce,
     "ten-million": ten_million,
+    "ranks": ranks,
 }
