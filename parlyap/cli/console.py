@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from typing import Any, TextIO
 
 _BAR_WIDTH, _USUAL_WIDTH = 16, 80
-_SECONDS_BETWEEN_LINES, _SHARE_BETWEEN_LINES = 30, 0.1
+_SECONDS_BETWEEN_LINES, _SHARE_BETWEEN_LINES = (1, 30), 0.1
 
 
 class Console(logging.Handler):
@@ -45,7 +45,10 @@ class Console(logging.Handler):
             self._bar_shown = True
             return
         moved = abs((share or 0) - self._logged_shares.get(activity, math.inf))
-        if moved >= _SHARE_BETWEEN_LINES or now > self._last_time + _SECONDS_BETWEEN_LINES:
+        least, most = _SECONDS_BETWEEN_LINES
+        if moved == math.inf or now - self._last_time > (
+            least if moved >= _SHARE_BETWEEN_LINES else most
+        ):
             self.line(text)
             self._last_time, self._logged_shares[activity] = now, share or 0
 

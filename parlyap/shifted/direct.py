@@ -134,7 +134,7 @@ class DirectSolver(Pool):
         size = format_bytes(self.footprint(self.groups).factorization)
         lines = [
             f"{self.kind} in {counted(self.groups, 'group')} on "
-            f"{counted(self.layout.ranks, 'rank')}; a factorisation takes {size} of a rank",
+            f"{counted(self.layout.ranks, 'rank')}; a factorisation takes {size} on each",
             memory_line(self._planned, self._memory),
         ]
         if self._iteration_gain >= _MUCH_FASTER:

@@ -63,7 +63,9 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[.']", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
 
 
 @pytest.mark.quick

@@ -81,7 +81,7 @@ def test_progress_is_redrawn_on_a_terminal_and_plain_in_a_log(heat, ranks):
 
 def test_long_phases_show_their_own_progress(heat):
     log = parlyap("reduce", heat, "-o rom.h5 --method irka --order 4").stderr
-    for text in ("\nstep ", "IRKA: iteration", "solving the full model: point", "writing rom.h5"):
+    for text in ("\nstep ", "\nIRKA: ", "solving the full model: point", "writing rom.h5"):
         assert text in log
     assert "\nstep " in parlyap("analyze", heat).stderr
 

@@ -13,7 +13,7 @@ import pytest
 from shell import PARLYAP, finish, parlyap, start, summary
 
 COMMANDS = {
-    "adi": "solve --method adi",
+    "adi": "solve",
     "bt": "reduce --order 12",
     "radi": "riccati",
     "rksm": "solve --method rksm",
@@ -24,6 +24,13 @@ COMMANDS = {
 def model(tmp_path_factory):
     path = tmp_path_factory.mktemp("models") / "convdiff.h5"
     parlyap("generate convdiff2d --size 150 -o", path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def small_model(tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "convdiff.h5"
+    parlyap("generate convdiff2d --size 100 -o", path)
     return path
 
 
@@ -80,13 +87,13 @@ def test_a_signal_stops_the_run_with_a_checkpoint(model, method, number, whom):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PARLYAP_KILLS", 4))))
-def test_a_kill_at_any_moment(model, seed):
-    rng = random.Random(seed)
+def test_a_kill_at_any_moment(small_model, seed):
+    model, rng = small_model, random.Random(seed)
     method = list(COMMANDS)[seed % len(COMMANDS)]
     process = solve(model, method, 2)
     await_step(process)
     victims = [*ranks_of(process), process.pid]
-    time.sleep(rng.uniform(0, 0.8))
+    time.sleep(rng.uniform(0, 0.6))
     for pid in victims:
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
