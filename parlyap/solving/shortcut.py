@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 from parlyap.equations.adi import Adi
 from parlyap.equations.galerkin import Correction, Corrector
@@ -41,8 +42,7 @@ def correction_pays(run: Run, solver: ShiftedSolver) -> bool:
 
 def corrected_run(run: Run, solver: ShiftedSolver) -> Correction | None:
     """Collective. A correction that reaches the run's target, or None if the run must go on."""
-    [adi], spectrum = run.iterations, run.spectrum
-    assert isinstance(adi, Adi)
+    adi, spectrum = cast(Adi, run.iterations[0]), run.spectrum
     announce_cycle(run, solver, spectrum, accelerated=True)
     # The correction removes a few heavy modes by itself, so the shifts are spread more widely.
     promising = run.target**_LEAST_SHARE
