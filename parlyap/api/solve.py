@@ -99,7 +99,7 @@ def solve(
         may_change = automatic and method == "auto"
         problem = stack.enter_context(posed(system, Keep.GRAMIANS, may_change))
         side = equation_of(problem.system, gramian, inputs)
-        settings = Settings(tol, "auto", max_steps, compress, may_change, may_change)
+        settings = Settings(tol, "auto", max_steps, compress, may_change, may_correct=may_change)
         shifted, spectrum = stack.enter_context(
             prepared(
                 side, Limits(groups, max_memory, solver), settings.target, None, request.distinct
