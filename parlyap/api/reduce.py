@@ -21,7 +21,7 @@ from parlyap.api.words import about_reduction
 from parlyap.dense import Array
 from parlyap.dense.sylvester import with_conjugates
 from parlyap.errors import ConvergenceError, InputError
-from parlyap.notices import collecting_notices, notify
+from parlyap.notices import collecting_notices, counted, notify
 from parlyap.parallel.block import Block
 from parlyap.reduction import Reduction
 from parlyap.reduction.methods import METHODS, Request, pork_of_run, reduced
@@ -33,7 +33,7 @@ from parlyap.systems.problem import Keep, Problem, Reduced
 
 _FACTS = (
     *("stable", "factorizations", "shifts", "hsv", "error_bound", "error_measured"),
-    *("h2_norm", "h2_error", "h2_error_resolved", "kept_modes"),
+    *("h2_norm", "h2_error", "h2_error_resolved", "kept_modes", "closed_loop_stable"),
 )
 
 
@@ -198,5 +198,6 @@ def _check_goal(method: str, order: int | None, tol: float | None, request: Shif
     count = len(with_conjugates(request.values))
     if method == "irka" and order and count and order != count:
         raise InputError(
-            f"IRKA of order {order} cannot start from {count} shifts: give one of them"
+            f"IRKA of order {order} cannot start from {counted(count, 'shift')}: leave out the "
+            f"order, or make it {count}"
         )

@@ -32,16 +32,9 @@ class ReducedModel(Summarized):
     """
 
     _scalars = (
-        *("method", "order", "converged", "stable", "error_bound", "error_measured"),
-        *(
-            "h2_norm",
-            "h2_error",
-            "h2_error_resolved",
-            "factorizations",
-            "seconds",
-            "dt",
-            "kept_modes",
-        ),
+        *("method", "order", "converged", "stable", "closed_loop_stable"),
+        *("error_bound", "error_measured", "h2_norm", "h2_error", "h2_error_resolved"),
+        *("factorizations", "seconds", "dt", "kept_modes"),
     )
 
     A: Array = field(repr=False)
@@ -81,6 +74,8 @@ class ReducedModel(Summarized):
     Cv: Array | None = field(default=None, repr=False)
     controller: "ReducedModel | None" = field(default=None, repr=False)
     """lqg: from y to u. Its sign is included, so connect it with positive feedback."""
+    closed_loop_stable: bool | None = field(default=None, repr=False)
+    """lqg: whether the controller stabilises the largest reduced plant that could be formed."""
 
     def frequency_response(self, frequencies: Any) -> Array:
         """G_r(jω) for each ω in rad/s, with shape (frequencies, outputs, inputs)."""

@@ -17,6 +17,7 @@ Exit status: 0 done; 2 bad input; 3 tolerance not met; 75 stopped by a signal; 1
 _SHIFTS = (
     "auto, wachspress, penzl, projection, irka, irka:S1,S2,... or a list S1,S2,... with Re S > 0"
 )
+_PARTS = ("model", *"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "dt")
 _LEAST_LIKENESS = 0.7  # of difflib; below it, the two dashes alone make options alike
 _MAY_BE_NEGATIVE = (
     "--shifts",
@@ -173,8 +174,7 @@ def parser() -> argparse.ArgumentParser:
     add("--damping", type=float, metavar="D", help="of springs (default 1)")
 
     _add_model(command("convert", "write a model as parlyap's HDF5 model file", "MODEL.h5"))
-    info = command("info", "describe a model, result or checkpoint")
-    info.add_argument("file", metavar="FILE")
+    _add_model(command("info", "describe a model, result or checkpoint"), "FILE")
     plot = command("plot", "draw a result or a reduced model", "FIGURE.png")
     plot.add_argument("file", metavar="FILE")
     plot.add_argument("--model", help="the full model, if not where the reduced one was made from")
@@ -186,8 +186,17 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _add_model(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("model", nargs="?", metavar="MODEL", help="a file, a folder or a stem")
+def model_parts(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments for ``load``."""
+    if not (options.model or options.A or options.K):
+        raise InputError(
+            "no model is given: name a MODEL, or its matrices with -A and -B, or -K and -M"
+        )
+    return {name: getattr(options, name) for name in _PARTS if getattr(options, name) is not None}
+
+
+def _add_model(sub: argparse.ArgumentParser, metavar: str = "MODEL") -> None:
+    sub.add_argument("model", nargs="?", metavar=metavar, help="a file, a folder or a stem")
     add = sub.add_argument_group("the model's parts").add_argument
     for letter in "ABCDEMK":
         add(f"-{letter}", metavar="FILE[:NAME]", help=f"take {letter} from this file")

@@ -13,6 +13,7 @@ from parlyap.api.reduce import reduce
 from parlyap.api.riccati import riccati
 from parlyap.api.solve import solve
 from parlyap.api.verify import verify
+from parlyap.cli.arguments import model_parts
 from parlyap.cli.console import Console
 from parlyap.cli.doctor import doctor_command
 from parlyap.cli.info import described, info_command
@@ -28,7 +29,6 @@ from parlyap.parallel.agree import on_root
 from parlyap.parallel.resources import peak_memory
 from parlyap.parallel.stack import MPI
 
-_PARTS = (*"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "dt")
 _JOB_OPTIONS = [
     "tol",
     "shifts",
@@ -126,15 +126,12 @@ def convert_command(options: Namespace, console: Console) -> None:
 
 def _model(options: Namespace) -> Model:
     """The model, once it is known that the output can be written."""
-    if not (options.model or options.A or options.K):
-        raise InputError(
-            "no model is given: name a MODEL, or its matrices with -A and -B, or -K and -M"
-        )
+    parts = model_parts(options)
     output, checkpoint = getattr(options, "output", None), getattr(options, "checkpoint", None)
     if output is not None:
         on_root(MPI.COMM_WORLD, check_writable, Path(output), [checkpoint] if checkpoint else [])
     show_progress("reading the model")
-    system = load(options.model, **{name: getattr(options, name) for name in _PARTS})
+    system = load(**parts)
     if output is not None:
         on_root(system.comm, check_writable, Path(output), system.files)
         check_output_name(Path(output), may_be_matlab=options.command == "reduce")

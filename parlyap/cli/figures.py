@@ -18,6 +18,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "reduced": {"color": "C1", "linestyle": "--"},
     "error": {"color": "C3"},
 }
+_LARGEST_TURN = 90  # degrees between two points; more is a wrap, or is not resolved
+_MARGIN = 10  # the factor by which the axis of the gain reaches beyond the curves
 
 
 def draw_result(path: Path, attributes: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -48,9 +50,11 @@ def draw_model(
     """Hankel singular values, or else the shifts, and a Bode plot."""
     order = attributes["order"]
     title = f"Reduced model: {attributes['method']}, order {order}"
+    if kept := attributes.get("kept_modes", 0):
+        title += f", of which {kept} for modes that are kept exactly"
     figure, (left, gain, phase) = _panels("ab;ab;ac", title)
     if len(arrays.get("hsv", ())):
-        order -= attributes.get("kept_modes", 0)
+        order -= kept
         hsv = arrays["hsv"][arrays["hsv"] > 1e-14 * arrays["hsv"][0]]
         index = np.arange(1, len(hsv) + 1)
         left.semilogy(index[:order], hsv[:order], ".", label="kept")
@@ -74,15 +78,20 @@ def draw_model(
 
 
 def _draw_gain(axes: Any, attributes: dict[str, Any], curves: Curves, channel: Any) -> None:
+    gains = {name: np.linalg.norm(G, 2, axis=(1, 2)) for name, (_, G) in curves.items()}
     for name, style in _STYLES.items():
         if name in curves:
-            frequencies, G = curves[name]
-            axes.loglog(frequencies, np.linalg.norm(G, 2, axis=(1, 2)), label=name, **style)
+            axes.loglog(curves[name][0], gains[name], label=name, **style)
     # The measured error is that of all channels together.
     for name, dashes in (("error_bound", ":"), ("error_measured", "-."))[: 1 if channel else 2]:
         if 0 < attributes.get(name, 0) < np.inf:
             label = name.replace("_", " ")
             axes.axhline(attributes[name], color="black", linestyle=dashes, label=label)
+    # Far from its input, a full model's response falls by dozens of decades. The axis would follow.
+    others = np.concatenate([gain for name, gain in gains.items() if name != "full"])
+    if (others > 0).any():
+        drawn = np.concatenate([line.get_ydata() for line in axes.lines])
+        axes.set_ylim(others[others > 0].min() / _MARGIN, _MARGIN * drawn[np.isfinite(drawn)].max())
     single = curves["reduced"][1].shape[1:] == (1, 1)
     axes.set(
         title=f"Response from input {channel[1]} to output {channel[0]}" if channel else "Response",
@@ -98,9 +107,10 @@ def _draw_phase(axes: Any, curves: Curves) -> None:
         if name in curves:
             frequencies, G = curves[name]
             degrees = np.angle(G[:, row, column], deg=True)
-            wraps = np.flatnonzero(abs(np.diff(degrees)) > 270) + 1  # no line across the panel
-            broken = (np.insert(values, wraps, np.nan) for values in (frequencies, degrees))
-            axes.semilogx(*broken, **_STYLES[name])
+            gaps = np.flatnonzero(abs(np.diff(degrees)) > _LARGEST_TURN) + 1
+            broken = (np.insert(values, gaps, np.nan) for values in (frequencies, degrees))
+            dots = {"marker": ".", "markersize": 4} if name == "full" else {}
+            axes.semilogx(*broken, **_STYLES[name], **dots)
     axes.set(xlabel="frequency (rad/s)", ylabel="phase (°)", ylim=(-195, 195))
     axes.set_yticks([-180, -90, 0, 90, 180])
     if peaks.size > 1:

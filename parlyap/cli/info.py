@@ -4,12 +4,13 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from parlyap.cli.arguments import model_parts
 from parlyap.cli.console import Console
 from parlyap.errors import InputError
 from parlyap.io.checkpoint import SIGNATURE, read_index
 from parlyap.io.formats import read_variables
 from parlyap.io.load import load
-from parlyap.io.naming import files_of, letters_of
+from parlyap.io.naming import files_of, letters_of, split_selector
 from parlyap.io.reading import explaining_damage
 from parlyap.io.stored import read_stored
 from parlyap.notices import Notices
@@ -20,9 +21,15 @@ from parlyap.systems.descriptor import constraints_of, has_singular_E
 
 
 def info_command(options: Namespace, console: Console) -> None:
-    facts = on_root(MPI.COMM_WORLD, _unless_model, Path(options.file))
+    world, parts, facts = MPI.COMM_WORLD, model_parts(options), None
+    if on_root(world, _is_export_without_forces, parts):
+        stand_ins = {"forces": [0]} if "C" in parts else {"forces": [0], "sensors": [0]}
+        with load(**stand_ins | parts) as system:
+            facts = {k: v for k, v in described(system).items() if k not in ("inputs", "outputs")}
+    elif list(parts) == ["model"]:
+        facts = on_root(world, _unless_model, Path(options.model))
     if facts is None:
-        with load(options.file) as system:
+        with load(**parts) as system:
             facts = described(system) | index_of(system)
     console.summary(facts)
 
@@ -56,13 +63,14 @@ def index_of(system: Any) -> dict[str, Any]:
     return {"index": constraints.index}
 
 
+def _is_export_without_forces(parts: dict[str, Any]) -> bool:
+    files = files_of(split_selector(parts["model"])[0]) if "model" in parts else {}
+    given = {*parts, *files}
+    return "K" in given and not given & {"", "B", "forces"}
+
+
 def _unless_model(path: Path) -> dict[str, Any] | None:
-    files = files_of(path)
-    if "" not in files and "B" not in files and "K" in files:
-        with load(path, forces=[0], comm=MPI.COMM_SELF) as system:
-            facts = described(system)
-        return {name: value for name, value in facts.items() if name not in ("inputs", "outputs")}
-    if not path.is_file() or "" not in files:
+    if "" not in files_of(path) or not path.is_file():
         return None
     with explaining_damage(path, "a file"), path.open("rb") as file:
         if file.read(len(SIGNATURE)) == SIGNATURE:

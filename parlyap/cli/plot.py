@@ -17,7 +17,7 @@ from parlyap.errors import InputError
 from parlyap.io.atomic import check_writable
 from parlyap.io.load import load
 from parlyap.io.stored import read_stored
-from parlyap.notices import logger
+from parlyap.notices import counted, logger
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.stack import MPI
 
@@ -69,8 +69,9 @@ def _entry(channel: list[int] | None, shape: tuple[int, ...]) -> tuple[slice, ..
         return (slice(None),)
     if len(channel) != 2 or not all(0 <= k < size for k, size in zip(channel, shape, strict=True)):
         raise InputError(
-            f"--channel takes OUTPUT,INPUT: an output from 0 to {shape[0] - 1} and an input from 0 "
-            f"to {shape[1] - 1}"
+            f"--channel takes OUTPUT,INPUT, counted from 0. This model has "
+            f"{counted(shape[0], 'output')} and {counted(shape[1], 'input')}, so its last channel "
+            f"is {shape[0] - 1},{shape[1] - 1}"
         )
     return slice(None), *(slice(k, k + 1) for k in channel)
 

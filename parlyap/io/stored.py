@@ -15,7 +15,7 @@ from parlyap.parallel.stack import MPI
 
 _VECTORS = ("hsv", "shifts", "residual_history")
 _ARRAYS = ("A", "B", "C", "D", "M", "damping", "K", "Cv", *_VECTORS)
-_FLAGS = ("converged", "stable", "h2_error_resolved")
+_FLAGS = ("converged", "stable", "h2_error_resolved", "closed_loop_stable")
 
 
 def check_output_name(path: Path, may_be_matlab: bool) -> None:
@@ -46,12 +46,19 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             arrays = {
                 k: v.ravel() if k in _VECTORS else v for k, v in variables.items() if k in _ARRAYS
             }
-            return {k: _attribute(k, v) for k, v in variables.items() if k not in arrays}, arrays
+            facts = {k: v for k, v in variables.items() if k not in arrays and _is_attribute(k, v)}
+            return {k: _attribute(k, v) for k, v in facts.items()}, arrays
     return {}, {}
 
 
 def _names_matlab(path: Path) -> bool:
     return path.suffix.lower() == ".mat"
+
+
+def _is_attribute(name: str, value: Any) -> bool:
+    """The file may hold further matrices: a controller, or what a user has added."""
+    is_single = np.prod(np.shape(value)) == 1 and not name.startswith("controller_")
+    return is_single or name == "inputs"
 
 
 def _attribute(name: str, value: Any) -> Any:

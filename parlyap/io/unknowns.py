@@ -77,7 +77,10 @@ def _row(option: str, word: str, n: int, labels: Array | None) -> int:
             "NODE.DOF, such as 1002.UX or 17.2"
         )
     if labels is None:
-        raise InputError(f"{option} names the node in {word}, so give the map with --dof-map")
+        raise InputError(
+            f"in {option}, {word} means node {place[1]} and direction {place[2]}: give the "
+            "export's map with --dof-map, or name a row instead"
+        )
     node, name = int(place[1]), place[2].upper()
     dof = int(name) if name.isdecimal() else _NUMBERS.get(name, 0)
     at_node = labels[:, 0] == node

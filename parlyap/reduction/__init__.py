@@ -56,6 +56,7 @@ class Reduction:
     """The same model in that form. V then holds displacements only."""
     controller: "Reduction | None" = None
     """From y − D u to u."""
+    closed_loop_stable: bool | None = None
     shortfall: Shortfall | None = None
     stable: bool = True
     kept_modes: int | None = None

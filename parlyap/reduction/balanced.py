@@ -65,8 +65,8 @@ def truncation(gramians: GramianPair, order: int) -> Reduction:
 def note_lower_order(model: Reduction, order: int) -> None:
     if (rank := len(model.A)) < order:
         notify(
-            f"order {order} is above the numerical rank: only {rank} Hankel singular values stand "
-            f"out from the Gramians' error, so the model has order {rank}"
+            f"the order is {order - rank} less than you asked for, since the numerical rank is "
+            f"{rank}: further Hankel singular values do not stand out from the Gramians' errors"
         )
 
 
@@ -98,8 +98,8 @@ def balanced_truncation(
         note_lower_order(model, order or 0)
     allowance = bound - gramians.hankel.tails()[len(model.A)]
     notify(
-        f"the error bound rests on approximate Gramians, and allows {allowance:.1e} for their "
-        "errors and for rounding"
+        f"the error bound includes {allowance:.1e} for rounding and for the errors of the "
+        "approximate Gramians"
     )
     if tol is not None and bound > tol:
         least = max(allowance, _LEAST_BOUND * gramians.hankel.largest)

@@ -61,8 +61,10 @@ def lqg_truncation(
         return replace(nothing, error_measured=np.inf, hsv=values).missing(stop or Stop.STAGNATION)
     model, large = (project(system, *hankel.bases(size)) for size in (r, rank))
     controller = _controller(model, values[:r])
-    if not layout.redundantly(_stabilizes, controller, large):
-        notify(f"the controller of order {r} does not stabilise the full model: raise the order")
+    # An unfinished run's largest model may be far from the plant, so it shows nothing.
+    stabilizes = None if stop else layout.redundantly(_stabilizes, controller, large)
+    if stabilizes is False:
+        notify(f"the controller of order {r} does not stabilise the plant: raise the order")
     made = solver.factorizations
     surrogate = Surrogate([Band(layout.redundantly(Modal.of, large.A, large.B, large.C))])
     model = replace(
@@ -72,6 +74,7 @@ def lqg_truncation(
         factorizations=made,
         hsv=values,
         controller=controller,
+        closed_loop_stable=stabilizes,
     )
     if stop:
         return model.missing(stop)

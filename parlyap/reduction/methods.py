@@ -232,7 +232,8 @@ def _pork(
     adi = repeated_on_system(system, solver, steps)
     model = layout.redundantly(pseudo_optimal_model, AdiData.of(adi), reference, tol)
     if order and not tol and len(model.A) < order:
-        notify(f"the order is {len(model.A)}, since a pair of shifts cannot be split")
+        fewer = order - len(model.A)
+        notify(f"the order is {fewer} less than you asked for: a pair of shifts cannot be split")
     model = replace(model, V=adi.basis.local(), factorizations=solver.factorizations)
     if stop:
         model = replace(model, h2_norm=None, h2_error=None, h2_error_resolved=None)

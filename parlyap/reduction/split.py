@@ -38,8 +38,8 @@ def with_unstable_part(
         is_empty = count and (part.is_everything or any(cancelled))
         if order and order < count + (not is_empty):
             raise InputError(
-                f"the system has {counted(count, 'unstable or marginal mode')}, which an order of "
-                f"{order} cannot hold beside the rest: raise the order"
+                f"keeping the unstable or marginal modes takes {counted(count, 'state')}: raise "
+                f"the order to at least {count + (not is_empty)}"
             )
         try:
             stable = None if is_empty else reduce(rest, rest_solver, order and order - count)
@@ -50,7 +50,8 @@ def with_unstable_part(
         assert stable
         return stable
     notify(
-        f"the first {counted(count, 'state')} hold the unstable and marginal modes, kept exactly"
+        f"the model begins with {counted(count, 'state')} for the modes that are kept exactly: the "
+        "unstable and marginal ones, and any stable one that cannot be separated from them"
     )
     kept = project(system, part.V, part.W)
     if stable is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.notices import Notices
+from parlyap.notices import Notices, counted
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import SparseMatrix
 from parlyap.parallel.sources import Source, communicator, source_of
@@ -89,7 +89,8 @@ class System(StateSpace):
         self.files: list[str] = []
 
     def __repr__(self) -> str:
-        return f"<parlyap.System: {self.n} states, {self.m} inputs, {self.p} outputs>"
+        sizes = map(counted, (self.n, self.m, self.p), ("state", "input", "output"))
+        return f"<parlyap.System: {', '.join(sizes)}>"
 
     def _feedthrough(self, D: Source | None, shape: tuple[int, int]) -> Array:
         p, m = shape

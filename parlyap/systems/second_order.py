@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.notices import Notices
+from parlyap.notices import Notices, counted
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import SparseMatrix
 from parlyap.parallel.sources import Source, communicator, source_of
@@ -90,7 +90,8 @@ class SecondOrderSystem:
         self.files: list[str] = []
 
     def __repr__(self) -> str:
-        return f"<parlyap.SecondOrderSystem: {self.n} unknowns, {self.m} inputs, {self.p} outputs>"
+        sizes = map(counted, (self.n, self.m, self.p), ("unknown", "input", "output"))
+        return f"<parlyap.SecondOrderSystem: {', '.join(sizes)}>"
 
     @property
     def is_destroyed(self) -> bool:

@@ -1,5 +1,6 @@
 """The commands on good input."""
 
+import json
 import os
 import pty
 import re
@@ -99,7 +100,9 @@ def test_plot_of_one_channel(heat):
     parlyap("reduce", heat, "-o rom.h5 --order 6")
     parlyap("plot rom.h5 -o one.svg --channel 3,1")
     assert "from input 1 to output 3" in Path("one.svg").read_text()
-    assert "from 0 to 3" in complaint(parlyap("plot rom.h5 -o no.png --channel 4,0", status=2))
+    assert "last channel is 3,3" in complaint(
+        parlyap("plot rom.h5 -o no.png --channel 4,0", status=2)
+    )
 
 
 @pytest.mark.parametrize(
@@ -118,6 +121,30 @@ def test_reduce_analyze_and_plot(models, method, name):
     if method == "bt":
         with h5py.File(name) as file:
             assert file["error_bound"][()] == pytest.approx(2 * file["hsv"][6:].sum())
+
+
+def test_info_takes_an_export_in_parts(models):
+    K, M = (models / f"exports/ansys_hb/{letter}MatrixTMD.matrix" for letter in "KM")
+    done = parlyap("info -K", K, "-M", M, "--rayleigh 1,0 --json", ranks=2)
+    facts = json.loads(done.stdout)
+    assert facts["kind"] == "second-order model" and "inputs" not in facts
+    assert "sensors" not in done.stderr
+    with_forces = summary("info -K", K, "-M", M, "--rayleigh 1,0 --forces 0,1")
+    assert with_forces == {**facts, "inputs": 2, "outputs": 2}
+
+
+def test_the_gain_axis_does_not_follow_a_response_that_vanishes(monkeypatch):
+    from parlyap.cli import figures
+
+    omega = np.geomspace(1, 1e4, 50)
+    full, reduced = (G[:, None, None] for G in (np.exp(-((1j * omega) ** 0.5)), 1 / (1j * omega)))
+    curves = {"full": (omega, full), "reduced": (omega, reduced), "error": (omega, full - reduced)}
+    drawn = []
+    monkeypatch.setattr(figures, "_save", lambda figure, _: drawn.append(figure))
+    figures.draw_model(Path(), {"order": 1, "method": "bt"}, {}, curves, None)
+    [axes] = (axes for axes in drawn[0].axes if axes.get_title() == "Response")
+    low, high = axes.get_ylim()
+    assert abs(full).min() < 1e-30 and 1e-6 < low < 1e-4 and 1 < high < 100
 
 
 def test_convert_and_info(models):

@@ -1,11 +1,14 @@
 """Files of every released format version open, whole. The fixtures are never written again."""
 
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 import truth
 from shell import ROOT, parlyap, summary
 
@@ -90,11 +93,22 @@ def test_the_checkpoint_of_a_reduction():
         assert new["hsv"][:5] == pytest.approx(old["hsv"][:5])
 
 
-def test_the_controller():
-    with h5py.File("lqg.h5") as file:
+@pytest.mark.parametrize("path", ["lqg.h5", "lqg.mat"])
+def test_the_controller(path):
+    with h5py.File(path) if path.endswith("h5") else nullcontext(scipy.io.loadmat(path)) as file:
         A, B, C = (file[f"controller_{name}"][()] for name in "ABC")
+    facts = summary("info", path)
+    assert facts["order"] == len(A) and "controller_A" not in facts
+    assert facts.get("closed_loop_stable") is (True if path.endswith("mat") else None)
     model = truth.read_h5("model.h5")
     plant = np.linalg.solve(model.E.toarray(), np.hstack([model.A.toarray(), model.B @ C]))
     loop = np.vstack([plant, np.hstack([B @ model.C, A + B @ model.D @ C])])
     assert np.linalg.eigvals(loop).real.max() < 0
-    parlyap("plot lqg.h5 -o figure.png --model model.h5")
+    parlyap("plot", path, "-o figure.png --model model.h5")
+
+
+def test_a_reduced_model_to_which_matlab_has_added_variables():
+    stored = {k: v for k, v in scipy.io.loadmat("reduced.mat").items() if not k.startswith("__")}
+    added = {"t": np.arange(5.0), "empty": np.zeros((0, 0)), "pattern": scipy.sparse.identity(3)}
+    scipy.io.savemat("more.mat", stored | added)
+    assert summary("info more.mat") == summary("info reduced.mat")

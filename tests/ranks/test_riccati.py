@@ -199,6 +199,7 @@ def test_lqg_balancing_and_its_controller(growth, folder):
     rom = parlyap.reduce(parlyap.System(*model), "lqg", 12)
     np.testing.assert_allclose(rom.hsv[:12], values[:12], rtol=0, atol=1e-7 * values[0])
     assert truth.distance(care(truth.model_of(rom))[0], np.diag(values[:12])) < 1e-6
+    assert rom.closed_loop_stable is True
     assert rom.stable == (not growth) and np.array_equal(rom.D, model.D)
     A, B, C = rom.controller.A, rom.controller.B, rom.controller.C
     loop = np.block([[model.A.toarray(), model.B @ C], [B @ model.C, A + B @ model.D @ C]])
@@ -212,7 +213,7 @@ def test_lqg_balancing_and_its_controller(growth, folder):
 
 def test_a_controller_that_is_too_small_gets_a_notice():
     rom = parlyap.reduce(parlyap.System(*unstable(truth.random_model(60), 1.5)), "lqg", 1)
-    assert "does not stabilise" in " ".join(rom.notices)
+    assert "does not stabilise" in " ".join(rom.notices) and rom.closed_loop_stable is False
 
 
 @pytest.mark.parametrize("rate", [1e-3, 1, 1e4])

@@ -51,7 +51,7 @@ def test_the_rail_with_eleven_unstable_modes(models):
     rom = parlyap.reduce(parlyap.System(*model), order=50, keep_unstable=True)
     assert rom.kept_modes == len(unstable_poles(rom.A)) == 11 and rom.order == 50
     assert once(truth.largest_error, model, truth.model_of(rom), 1e-4 * POINTS) <= rom.error_bound
-    with refused("11 unstable or marginal modes.*raise the order"):
+    with refused("takes 11 states: raise the order to at least 12"):
         parlyap.reduce(parlyap.System(*model), order=11, keep_unstable=True)
 
 
