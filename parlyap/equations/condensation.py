@@ -176,7 +176,7 @@ class Condensation(Iteration):
     def _unconverged(self) -> Array:
         count = np.count_nonzero(self.errors >= min(self.target * self.peak, self.errors.max()))
         # A second shift costs no time on two groups, and neighbours help each other.
-        worst = np.argsort(-self.errors, kind="stable")[: max(count, _LEAST_SHIFTS)]
+        worst = np.argsort(-self.errors, kind="stable")[: max(int(count), _LEAST_SHIFTS)]
         return np.isin(np.arange(len(self.errors)), worst)
 
     def _take(self, step: Step) -> None:
@@ -282,7 +282,7 @@ class Condensation(Iteration):
             R, noise = units * R, _NOISE * np.linalg.norm(of_basis[0], axis=0)
         R /= layout.column_norms(R) + noise / _WEAK + TINY
         _, values, Vt = layout.redundantly(np.linalg.svd, layout.r_factor(R), False)
-        return combine(R, Vt[: max(np.count_nonzero(values > _WEAK), 1)].T) / units
+        return combine(R, Vt[: max(int(np.count_nonzero(values > _WEAK)), 1)].T) / units
 
     def _random_combinations(self) -> list[Array]:
         """Of r(jω) over ω, as coefficients of the ports and of K V, D V and M V."""
@@ -291,7 +291,7 @@ class Condensation(Iteration):
         random = np.random.default_rng(len(self.basis)).standard_normal((2, len(bands), len(omega)))
         inside = self._bands(omega) == bands[:, None]
         weights = (random[0] + 1j * random[1]) * inside * np.sqrt(self._amplification)
-        used = self._projected_ports.any(axis=0)
+        used: Array = np.asarray(self._projected_ports.any(axis=0))
         of_ports = np.kron(weights.sum(axis=1).real, np.eye(len(used))[:, used])
         return [of_ports] + [
             np.hstack(list(np.tensordot(weights * (1j * omega) ** power, q[:, :, used], 1).real))

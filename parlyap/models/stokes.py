@@ -37,7 +37,7 @@ def stokes2d(comm: MPI.Comm, size: int) -> System:
         return sp.csr_matrix((values, (rows - layout.start, rows)), shape=shape)
 
     # A wall half a cell away counts twice.
-    along_wall = np.where(kind == _U, j, i) % (size - 1) == 0
+    along_wall = np.remainder(np.where(kind == _U, j, i), size - 1) == 0
     A = diagonal(-(4.0 + along_wall) * (kind != _P) / h**2)
     for velocity, (di, dj) in ((_U, (1, 0)), (_V, (0, 1))):
         for step in ((1, 0), (-1, 0), (0, 1), (0, -1)):

@@ -32,9 +32,8 @@ def hankel_singular_values(gramians: GramianPair) -> Array:
     error = max(remainder.one_sided, remainder.two_sided, gramians.statics.rounding, hankel.noise)
     if error > _HSV_NOTICEABLE * hankel.largest and not gramians.stop:
         notify(f"the Hankel singular values may be wrong by up to {error:.1e}")
-    return hankel.values[: gramians.rank][
-        : max(np.count_nonzero(hankel.values > remainder.two_sided), 1)
-    ]
+    resolved = int(np.count_nonzero(hankel.values > remainder.two_sided))
+    return hankel.values[: min(gramians.rank, max(resolved, 1))]
 
 
 def converge_for(
