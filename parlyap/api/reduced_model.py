@@ -105,7 +105,7 @@ class ReducedModel(Summarized):
         """As a ``StateSpace`` of python-control."""
         try:
             import control
-        except ImportError:
+        except ModuleNotFoundError:
             raise InputError("to_control needs python-control: pip install control") from None
         return control.ss(*self._copies(), self.dt or 0)
 
@@ -114,7 +114,7 @@ class ReducedModel(Summarized):
         try:
             import_pymor_on_all_ranks()
             from pymor.models.iosys import LTIModel
-        except ImportError:
+        except ModuleNotFoundError:
             raise InputError("to_pymor needs pyMOR: pip install pymor") from None
         A, B, C, D = self._copies()
         return LTIModel.from_matrices(A, B, C, D if D.any() else None, sampling_time=self.dt or 0)

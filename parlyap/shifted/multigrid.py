@@ -115,7 +115,7 @@ class Multigrid:
         self._levels, self._symmetric = [fine], symmetric
         self._transfers: list[tuple[PETSc.Mat, PETSc.Mat, float]] = []
         for P in interpolations:
-            terms = [_bare(term.PtAP(P)) for term in self._levels[-1].terms]
+            terms = [_bare(term.ptap(P)) for term in self._levels[-1].terms]
             restriction = P.transpose(PETSc.Mat())
             for mat in (*terms, restriction):
                 resources.callback(mat.destroy)
