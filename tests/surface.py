@@ -144,6 +144,8 @@ def parser_facts(command, subject="$ parlyap"):
             use += f", nargs {action.nargs}"
         for name in action.option_strings or [f"argument {position}"]:
             yield subject, f"{name}: {use}"
+            if action.nargs == "?" and not action.option_strings:
+                yield subject, f"{name}: required"  # a required argument may become optional
             yield from ((subject, f"{name}: choice {choice}") for choice in action.choices or ())
 
 

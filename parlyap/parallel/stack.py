@@ -91,7 +91,11 @@ def temporary_options(values: Mapping[str, object]) -> Iterator[None]:
 
 def set_options(arguments: list[str]) -> None:
     """Add command-line arguments to PETSc's options."""
-    PETSc.Options().insertString(" ".join(arguments))
+    options = PETSc.Options()
+    options.insertString(" ".join(arguments))
+    # Unused ones get a notice. PETSc's own list would follow the JSON on standard output.
+    if not options.hasName("options_left"):
+        options["options_left"] = 0
 
 
 def mpi_library() -> str:

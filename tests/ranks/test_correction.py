@@ -42,7 +42,8 @@ def residual(model, result):
 @pytest.mark.parametrize("model", [mesh(), mesh(velocity=10, units=1)], ids=["heat", "flow"])
 def test_adi_stops_above_the_tolerance_and_the_correction_meets_it(model):
     system, steps = parlyap.System(*model), []
-    short = parlyap.solve(system, monitor=lambda _, own: steps.append(own))
+    groups = 2 - system.comm.size % 2  # with more, the plan may find that it does not pay
+    short = parlyap.solve(system, groups=groups, monitor=lambda _, own: steps.append(own))
     plain = parlyap.solve(system, method="adi")
     assert "correction" in short.timings and "correction" not in plain.timings
     assert steps[-1] > 1e-10 > short.residual_history[-1]
