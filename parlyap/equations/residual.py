@@ -30,18 +30,20 @@ class Estimate(NamedTuple):
     """What the value might be without rounding errors."""
 
 
-def exact_residual(system: StateSpace, Z: Columns) -> float:
-    """Collective. By TSQR of [A Z, E Z, B], at a cost of 8 n r²."""
+def exact_residual(system: StateSpace, Z: Columns, V: Array | None = None) -> float:
+    """Collective. Of Z or of Z V, by TSQR of [A Z, E Z, B], at a cost of 8 n r²."""
     r = len(Z)
     Z.make_room()
     slices = zip(system.A.times_in_slices(Z), system.E.times_in_slices(Z), Z.slices(), strict=True)
     R = system.layout.r_factor_of_slices(
         np.concatenate([AZ.T, EZ.T, system.B[rows].T]).T for AZ, EZ, rows in slices
     )
-    cross = R[:, :r] @ R[:, r : 2 * r].T
+    AZ, EZ = (M if V is None else M @ V for M in (R[:, :r], R[:, r : 2 * r]))
+    cross = AZ @ EZ.T
     small = cross + cross.T + R[:, 2 * r :] @ R[:, 2 * r :].T
     if system.quadratic is not None:
-        K = R[:, r : 2 * r] @ Z.inner(system.quadratic)
+        ZF = Z.inner(system.quadratic)
+        K = EZ @ (ZF if V is None else V.T @ ZF)
         small -= K @ K.T
     return system.layout.redundantly(_norm, small) / (system.input_norm or 1)
 
@@ -91,8 +93,13 @@ def checked_residual(system: StateSpace, Z: Columns, tol: float) -> float:
     return found.value
 
 
-def is_safely_within(system: StateSpace, Z: Columns, V: Array, tol: float) -> bool:
-    """Collective. Whether Z V would pass the check, without forming it."""
+def is_safely_within(system: StateSpace, Z: Columns, V: Array, tol: float, has_room: bool) -> bool:
+    """Collective. Whether Z V would pass the check, without forming it.
+
+    Lanczos is faster than the exact value, but needs room for some sixty columns.
+    """
+    if not has_room:
+        return exact_residual(system, Z, V) < _CLOSE * tol
     R = residual_operator(system, lambda X: Z @ (V @ (V.T @ Z.inner(X))))
     return lanczos_residual(system, R, _MAX_STEPS).at_most < _CLOSE * tol
 

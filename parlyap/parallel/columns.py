@@ -127,6 +127,7 @@ class Columns:
 
     def consumed_times(self, M: Array) -> Array:
         """self @ M, for which the pages give up their memory. Their contents are lost."""
+        self.make_room()
         product = np.empty((self.layout.n_local, M.shape[1]), order="F")
         for rows in self.slices():
             part = np.zeros_like(product[rows], order="F")

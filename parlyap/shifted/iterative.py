@@ -44,7 +44,7 @@ class IterativeSolver:
         self._form, self._work, self._limits = form, work, limits
         self._memory = memory_per_rank(form.layout.comm, limits.max_memory)
         self._footprint = Footprint.of_iteration(work, form, _BLOCKS[-1])
-        self._block, self._is_tight = _BLOCKS[0], False
+        self._block, self._is_tight, self._multigrid_fits = _BLOCKS[0], False, True
         if self._footprint.total(0, 0) > self._memory:
             ranks = form.layout.ranks
             raise NoRoom(
@@ -118,7 +118,7 @@ class IterativeSolver:
     def make_room(self, columns: float) -> bool:
         if self._direct:
             return self._direct.make_room(columns)
-        self._block, need = self._need(columns)
+        self._block, self._multigrid_fits, need = self._need(columns)
         self._is_tight = need > _ROOMY * self._memory
         if self._is_tight:
             return_free_memory()
@@ -135,7 +135,7 @@ class IterativeSolver:
         steps = self._forecast(self.costs, 1).steps if self._forecast else 0
         return [
             f"{method} with multigrid on {counted(self._form.layout.ranks, 'rank')}",
-            memory_line(self._need(steps * self._work.width)[1], self._memory),
+            memory_line(self._need(steps * self._work.width)[-1], self._memory),
         ]
 
     def destroy(self) -> None:
@@ -143,13 +143,19 @@ class IterativeSolver:
         if self._direct:
             self._direct.destroy()
 
-    def _need(self, columns: float) -> tuple[int, float]:
-        """The widest block that leaves room beside so many columns, and the memory with it."""
+    def _need(self, columns: float) -> tuple[int, bool, float]:
+        """Beside so many columns: the widest block, whether multigrid fits, and the memory.
+
+        A run's last shifts are large and its last solves rough, so Jacobi can often finish it.
+        """
         for block in _BLOCKS:
             need = Footprint.of_iteration(self._work, self._form, block).total(0, columns)
             if need <= _ROOMY * self._memory:
                 break
-        return block, need
+        if need <= self._memory:
+            return block, True, need
+        lean = Footprint.of_iteration(self._work, self._form, block, with_multigrid=False)
+        return block, False, lean.total(0, columns)
 
     def _free(self) -> None:
         self._resources.close()
@@ -181,10 +187,14 @@ class IterativeSolver:
         R = R + 0j if shift.imag else R
         flipped = transposed and not form.symmetric
         rtols = np.maximum(rtols, _TIGHTEST)
-        is_easy = _suits_jacobi(self._level(flipped), shift)
+        if self._multigrid and not self._multigrid_fits:
+            self._free()
+        is_easy = _suits_jacobi(self._level(flipped), shift) or not self._multigrid_fits
         try:
             Y = self._iterate(shift, R, rtols, flipped, with_multigrid=not is_easy)
-        except InnerFailure:
+        except InnerFailure as failure:
+            if not self._multigrid_fits:
+                raise InnerFailure(f"Z has left no room for multigrid, and {failure}") from None
             if not is_easy:
                 raise
             Y = self._iterate(shift, R, rtols, flipped, with_multigrid=True)
@@ -207,7 +217,8 @@ class IterativeSolver:
             precondition = inverse.__mul__
         Q = level.times if shift == abs(shift) else _general(level, shift)
         method = cg if self._form.definite and shift == abs(shift) else bicgstab
-        limit, X = _LIMIT if with_multigrid else _JACOBI_LIMIT, np.empty_like(R, order="F")
+        is_last_resort = with_multigrid or not self._multigrid_fits
+        limit, X = _LIMIT if is_last_resort else _JACOBI_LIMIT, np.empty_like(R, order="F")
         with phase("solves"):
             ends = even_offsets(R.shape[1], -(-R.shape[1] // self._block))
             for block in map(slice, ends[:-1], ends[1:]):

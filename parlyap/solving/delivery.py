@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from parlyap.dense.doubling import narrowed
 from parlyap.equations.galerkin import Correction
-from parlyap.equations.residual import checked_residual, is_safely_within
+from parlyap.equations.residual import checked_residual, exact_residual, is_safely_within
 from parlyap.notices import notify, show_progress
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import Columns
@@ -51,12 +51,13 @@ def delivered(
         missed_anyway = own_residual > tol
         if before_release and Z.is_large:
             V = compressed.kept(residual_budget, gramian_budget)
-            if missed_anyway or is_safely_within(system, Z, V, tol):
+            if missed_anyway or is_safely_within(system, Z, V, tol, may_copy):
                 before_release()
                 return checked(Columns(system.layout, Z.consumed_times(V)))
             if not may_copy:
                 notify("Z is not compressed, since the memory does not hold a second copy")
-                return checked(Z)
+                with phase("check"):
+                    return Z, exact_residual(system, Z)
         thin, residual = checked(compressed(residual_budget, gramian_budget))
         if residual <= tol or (missed_anyway and residual <= _HARMLESS * own_residual):
             return thin, residual
@@ -84,7 +85,7 @@ def corrected(
         for caution in (1, _CAUTION):
             V = compressed.kept(*(budget / caution for budget in budgets))
             Z.make_room()
-            if before_release and Z.is_large and is_safely_within(system, Z, V, tol):
+            if before_release and Z.is_large and is_safely_within(system, Z, V, tol, may_copy):
                 before_release()
                 thin = Columns(system.layout, Z.consumed_times(V))
                 return thin, _residual(system, thin, tol)

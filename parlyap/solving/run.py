@@ -114,7 +114,8 @@ class Run:
                     if self.residual <= self.target:
                         return
                     yield
-            if self.stop not in (None, Stop.INTERRUPTED, Stop.SOLVER):
+            # Following up eigenvalues takes time, a solver that works, and memory.
+            if self.stop not in (None, Stop.INTERRUPTED, Stop.SOLVER, Stop.MEMORY):
                 self.stability.check(self.modes(), _LAST_SUSPECTS)
         except SolveFailed as failure:
             self._fail(failure)
@@ -126,7 +127,10 @@ class Run:
                 pass
 
     def has_room_for(self, columns: int) -> bool:
-        return self._solver.make_room(columns)
+        """Collective. For a while; the solver then goes on as it does beside Z alone."""
+        fits = self._solver.make_room(columns)
+        self._solver.make_room(sum(iteration.columns for iteration in self.iterations))
+        return fits
 
     def steps_to_target(self) -> float:
         """Collective. How many more it takes, at the rate of the run's second half."""

@@ -20,6 +20,8 @@ from parlyap.shifted import direct
 from parlyap.shifted.pool import Pool
 from parlyap.shifted.solver import Limits
 from parlyap.solving.preparation import prepared
+from parlyap.solving.run import Run
+from parlyap.solving.stability import Stability
 
 ITERATIVE = {"solver": "iterative"}
 
@@ -204,12 +206,13 @@ def csr_of(rows):
 
 
 @pytest.mark.many_ranks
-@pytest.mark.parametrize("solver", ["direct", "iterative"])
-def test_a_large_factor_is_compressed_in_place(solver, monkeypatch):
+@pytest.mark.parametrize(("solver", "has_room"), [("direct", True), ("iterative", False)])
+def test_a_large_factor_is_compressed_in_place(solver, has_room, monkeypatch):
     system, calls = generate("heat3d", 14), []
     expected, consume = parlyap.solve(system, solver=solver), Columns.consumed_times
     monkeypatch.setattr(columns, "LARGE_BYTES", 0)
     monkeypatch.setattr(columns, "_SLICE_BYTES", 200_000)
+    monkeypatch.setattr(Run, "has_room_for", lambda *_: has_room)
     monkeypatch.setattr(Columns, "consumed_times", lambda *a: calls.append(1) or consume(*a))
     assert checked(system, solver=solver).rank == expected.rank and calls
 
@@ -227,18 +230,35 @@ def test_a_large_factor_is_checked_and_delivered_without_a_copy(gramian, monkeyp
     expected = once(truth.residual, whole(side), result.Z.gather())
     exact = exact_residual(side, Columns(side.layout, result.Z.local))
     assert expected <= 1e-6 and exact == pytest.approx(expected, rel=1e-6)
+    V = np.linalg.qr(np.random.default_rng(0).standard_normal((result.rank, 7)))[0]
+    expected = once(truth.residual, whole(side), result.Z.gather() @ V)
+    assert exact_residual(side, Columns(side.layout, result.Z.local), V) == pytest.approx(expected)
 
 
-def test_short_of_memory_it_narrows_its_blocks_and_then_stops_with_the_result_so_far():
-    system = generate("heat3d", 14)
+def memory_for_multigrid_and(columns, system):
     with prepared(system, Limits(solver="iterative")) as (solver, _):
-        memory = WORLD.size * solver._footprint.total(0, 50)
+        return WORLD.size * solver._footprint.total(0, columns)
+
+
+def test_short_of_memory_blocks_narrow_and_multigrid_makes_way_for_the_last_steps():
+    system = generate("heat3d", 14)
     roomy = parlyap.solve(system, **ITERATIVE)
+    memory = memory_for_multigrid_and(roomy.S.shape[0] - 20, system)
+    tight = checked(system, max_memory=memory, **ITERATIVE)
+    assert tight.steps == roomy.steps and not tight.factorizations
+    np.testing.assert_allclose(tight.residual_history[:10], roomy.residual_history[:10], 1e-6)
+
+
+def test_out_of_memory_it_stops_with_the_result_so_far(monkeypatch):
+    system = generate("heat3d", 14)
+    memory = memory_for_multigrid_and(4, system)
+    monkeypatch.setattr(Stability, "check", lambda *_: pytest.fail("there is no room for this"))
     with refused("Z fills the memory", parlyap.ConvergenceError) as caught:
         parlyap.solve(system, max_memory=memory, **ITERATIVE)
     short = caught.value.result
     assert 8 <= short.steps <= 12
-    np.testing.assert_allclose(short.residual_history, roomy.residual_history[: short.steps], 1e-6)
+    true = once(truth.residual, whole(system), short.Z.gather())
+    assert short.residual == pytest.approx(true, rel=0.05) and true < 1e-3
 
 
 def test_other_orderings_are_analysed_where_factorising_is_dear(monkeypatch):
