@@ -141,6 +141,7 @@ def test_hankel_singular_values_match_the_published_ones(models, name):
     ("name", "band", "orders"),
     [("rail/rail_20209", (1e-6, 1e2), (10, 30, 60)), ("slicot/iss", (1e-1, 1e3), (10, 30, 60))],
 )
+@pytest.mark.long
 def test_the_error_stays_under_the_bound(models, name, band, orders):
     model, system = truth.read_mat(models / f"{name}.mat"), parlyap.load(models / f"{name}.mat")
     frequencies = np.geomspace(*band, 12)

@@ -107,6 +107,7 @@ def test_the_rail(models, gain, growth):
     assert result.closed_loop_stable and once(rightmost, model, result.K) < 0
 
 
+@pytest.mark.long
 def test_the_wake_is_stabilised(models):
     folder = models / "singular/nse"
     files = {name: folder / f"NSE_RE_300_lvl1_{name}.mtx" for name in "AB"}

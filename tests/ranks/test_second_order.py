@@ -282,6 +282,7 @@ def test_the_rotors_are_free_and_have_their_frequency(models, name):
 
 
 @pytest.mark.parametrize(("path", "force"), [("calculix", "17.2"), ("abaqus/model", "2.2")])
+@pytest.mark.long
 def test_free_exports_are_reduced_once_they_are_held(models, path, force):
     system = parlyap.load(models / "exports" / path, forces=force, rayleigh=(1, 1e-5))
     with refused("free, with 6 rigid modes"):

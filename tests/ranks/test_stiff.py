@@ -56,6 +56,7 @@ def test_a_stiff_model_of_full_order_is_exact():
 
 
 @pytest.mark.parametrize("network", [(2600, -9, 7, True), (2600, -6, 3, False)])
+@pytest.mark.long
 def test_hankel_values_of_slow_modes(network):
     tau, system = foster(*network)
 
@@ -80,6 +81,7 @@ def test_a_sharp_resonance_that_the_residual_misses():
 
 
 @pytest.mark.parametrize("method", ["bt", "pork", "irka", "irka from shifts", "pork from a result"])
+@pytest.mark.long
 def test_the_measured_error_is_the_true_one(models, method):
     model = truth.read_mat(models / "slicot/build.mat")
     system = parlyap.System(*model)
@@ -200,6 +202,7 @@ def test_the_transmission_line(models):
     assert truth.residual(model, caught.value.result.Z.gather()) < published
 
 
+@pytest.mark.long
 def test_a_stiff_beam_is_not_taken_for_marginally_stable(models):
     found = scipy.io.loadmat(models / "second_order/sandwich_beam_3360.mat")
     M, K, n = found["M"], found["Ke"] + 3.504e5 * found["Kv"], 3360

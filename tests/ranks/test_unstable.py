@@ -80,6 +80,7 @@ def test_a_free_structure(alpha):
 
 
 @pytest.mark.parametrize("name", ["abaqus/rotorDiscTest", "calculix"])
+@pytest.mark.long
 def test_free_exports(models, name):
     system = parlyap.load(models / "exports" / name, forces=[100], rayleigh=(1, 1e-5))
     rom = parlyap.reduce(system, order=24, keep_unstable=True)
