@@ -22,7 +22,8 @@ _SOLVE_COPIES = 6  # of the right-hand side, on its way through PETSc and MUMPS
 _COMPRESSED_SHARE = 0.7  # of Z's columns that compression keeps, at most
 # With multigrid and without. Copies of the matrix are the sum of the terms, the coarse levels and
 # interpolation. Vectors are diagonals, weights, and what PETSc keeps for each row of each matrix.
-_COPIES, _VECTORS = {True: 2.3, False: 1}, {True: 25, False: 20}
+# Multigrid that has been freed leaves less room than its size, by about ten vectors.
+_COPIES, _VECTORS = {True: 2.3, False: 1}, {True: 25, False: 35}
 _RITZ_COLUMNS = {True: 26, False: 84}  # for a definite pencil and for any other
 _KRYLOV_VECTORS = 10  # for each column of a block
 

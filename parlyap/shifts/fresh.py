@@ -15,8 +15,10 @@ _RITZ_TOLERANCE = 1e-2  # of the solves that find the lower end
 def fresh(progress: Progress, solver: ShiftedSolver, spectrum: Spectrum) -> Schedule:
     """Collective. Ends when a real spectrum would have converged, or the solver turns direct."""
     system = progress.system
+    # The shifts hardly damp a mode below their interval. A mesh's slowest mode has one sign, so a
+    # start with a mean holds much of it, where a purely random one may hold almost none.
     low = smallest_by_inverse_iteration(
-        system, solver, complex(spectrum.high / _WIDEST_SPECTRUM), _RITZ_TOLERANCE
+        system, solver, complex(spectrum.high / _WIDEST_SPECTRUM), _RITZ_TOLERANCE, mean=1
     )
     spectrum = spectrum.with_low(max(low, spectrum.high / _WIDEST_SPECTRUM))
     shifts = system.layout.redundantly(_ordered, spectrum, progress.target, progress.shifts)

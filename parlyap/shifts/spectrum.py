@@ -83,10 +83,13 @@ def inner_ritz_values(system: StateSpace, solver: ShiftedSolver, steps: int) -> 
 
 
 def smallest_by_inverse_iteration(
-    system: StateSpace, solver: ShiftedSolver, shift: complex, rtol: float = 1e-8
+    system: StateSpace, solver: ShiftedSolver, shift: complex, rtol: float = 1e-8, mean: float = 0
 ) -> float:
-    """Collective. About min |λ − shift|, or 0 if the iteration overflows."""
-    z, growths = system.layout.random(1, seed=8), []
+    """Collective. About min |λ − shift|, or 0 if the iteration overflows.
+
+    It starts from a random vector whose entries have this ``mean``.
+    """
+    z, growths = system.layout.random(1, seed=8) + mean, []
     for _ in range(_INVERSE_ITERATIONS):
         [z] = solver.solve([shift], [(system.E @ z, system.A.transposed)], [np.array([rtol])])
         growths.append(system.layout.norm(z))

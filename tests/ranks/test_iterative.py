@@ -16,6 +16,7 @@ from parlyap.equations.residual import exact_residual
 from parlyap.models import generate
 from parlyap.parallel import columns
 from parlyap.parallel.columns import Columns
+from parlyap.parallel.layout import Layout
 from parlyap.shifted import direct
 from parlyap.shifted.pool import Pool
 from parlyap.shifted.solver import Limits
@@ -233,6 +234,21 @@ def test_a_large_factor_is_checked_and_delivered_without_a_copy(gramian, monkeyp
     V = np.linalg.qr(np.random.default_rng(0).standard_normal((result.rank, 7)))[0]
     expected = once(truth.residual, whole(side), result.Z.gather() @ V)
     assert exact_residual(side, Columns(side.layout, result.Z.local), V) == pytest.approx(expected)
+
+
+def test_the_slowest_mode_is_found_though_the_random_start_lacks_it(monkeypatch):
+    N, draw = 40, Layout.random
+    wave = np.sin(np.pi * np.arange(1, N + 1) / (N + 1))
+    mode = np.kron(wave, wave)[:, None] / (wave @ wave)
+
+    def without_it(layout, k, seed):
+        x = draw(layout, k, seed)
+        own = mode[layout.owned] if layout.n == N * N else 0 * x[:, :1]
+        return x - own @ layout.inner(own, x)
+
+    monkeypatch.setattr(Layout, "random", without_it)
+    monkeypatch.setattr(Run, "modes", lambda _: pytest.fail("the planned shifts fell short"))
+    checked(generate("heat2d", N), method="adi", **ITERATIVE)
 
 
 def memory_for_multigrid_and(columns, system):
