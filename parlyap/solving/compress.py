@@ -83,13 +83,13 @@ class Compression:
         """The products of random vectors with each direction z, with A z and with E z."""
         system = self._system
         x, A = system.layout.random(_PROBES, seed=6), closed_loop(system, self._Z)
+        products = (x if M is None else M.T @ x for M in (None, A, system.E))
         if self._Z.is_large:  # three passes over Z, for half the memory
             self._Z.make_room()
-            inner = self._Z.inner
-            return [self._V.T @ inner(x if M is None else M.T @ x) for M in (None, A, system.E)]
+            return [self._V.T @ inner for inner in map(self._Z.inner, products)]
         probes = np.empty((len(x), 3 * _PROBES), order="F")
-        for part, M in zip(np.hsplit(probes, 3), (None, A, system.E), strict=True):
-            part[:] = x if M is None else M.T @ x
+        for part in np.hsplit(probes, 3):
+            part[:] = next(products)
         return np.hsplit(self._V.T @ self._Z.inner(probes), 3)
 
 

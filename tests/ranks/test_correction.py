@@ -46,7 +46,7 @@ def test_adi_stops_above_the_tolerance_and_the_correction_meets_it(model):
     short = parlyap.solve(system, groups=groups, monitor=lambda _, own: steps.append(own))
     plain = parlyap.solve(system, method="adi")
     assert "correction" in short.timings and "correction" not in plain.timings
-    assert steps[-1] > 1e-10 > short.residual_history[-1]
+    assert steps[-1] > 2e-10 and short.residual_history[-1] < 1e-10
     assert residual(model, short) == pytest.approx(short.residual, rel=0.05)
     assert short.residual <= 1e-10 and short.rank < 1.2 * plain.rank
     x = np.random.default_rng(1).standard_normal((system.n, 3))
