@@ -115,13 +115,16 @@ class DirectSolver(Pool):
     def can_afford(self, shift: complex) -> bool:
         return self.size_of(shift) <= max(self.capacity, 1)
 
-    def make_room(self, columns: float) -> bool:
+    def has_room_for(self, columns: float) -> bool:
+        footprint = self.footprint(self.groups)
+        fits = footprint.peak(1, columns) <= self._memory
+        return fits or columns * footprint.column < _SMALL_SHARE * self._memory
+
+    def make_room(self, columns: float) -> None:
         footprint = self.footprint(self.groups)
         self.capacity = (self._memory - footprint.total(0, columns)) / footprint.factorization
         if self._is_tight:
             return_free_memory()
-        fits = footprint.peak(1, columns) <= self._memory
-        return fits or columns * footprint.column < _SMALL_SHARE * self._memory
 
     def release(self, only_if_tight: bool = False) -> None:
         tight = self._is_tight

@@ -115,14 +115,19 @@ class IterativeSolver:
     def can_afford(self, shift: complex) -> bool:
         return not self._direct or self._direct.can_afford(shift)
 
-    def make_room(self, columns: float) -> bool:
+    def has_room_for(self, columns: float) -> bool:
         if self._direct:
-            return self._direct.make_room(columns)
+            return self._direct.has_room_for(columns)
+        return self._need(columns)[-1] <= self._memory
+
+    def make_room(self, columns: float) -> None:
+        if self._direct:
+            self._direct.make_room(columns)
+            return
         self._block, self._multigrid_fits, need = self._need(columns)
         self._is_tight = need > _ROOMY * self._memory
         if self._is_tight:
             return_free_memory()
-        return need <= self._memory
 
     def release(self, only_if_tight: bool = False) -> None:
         if self._direct:

@@ -93,8 +93,11 @@ class ShiftedSolver(Protocol):
     def can_afford(self, shift: complex) -> bool:
         """Whether the memory suffices for this shift."""
 
-    def make_room(self, columns: float) -> bool:
-        """Leave memory for so many tall columns. Can it still solve then?"""
+    def has_room_for(self, columns: float) -> bool:
+        """Whether it could still solve beside so many tall columns."""
+
+    def make_room(self, columns: float) -> None:
+        """Leave memory for them."""
 
     def release(self, only_if_tight: bool = False) -> None:
         """Give back the memory of all that is held."""

@@ -127,10 +127,7 @@ class Run:
                 pass
 
     def has_room_for(self, columns: int) -> bool:
-        """Collective. For a while; the solver then goes on as it does beside Z alone."""
-        fits = self._solver.make_room(columns)
-        self._solver.make_room(sum(iteration.columns for iteration in self.iterations))
-        return fits
+        return self._solver.has_room_for(columns)
 
     def steps_to_target(self) -> float:
         """Collective. How many more it takes, at the rate of the run's second half."""
@@ -190,7 +187,8 @@ class Run:
             return Stop.DIVERGENCE
         if self.steps >= (self._max_steps or DEFAULT_MAX_STEPS):
             return Stop.STEP_LIMIT
-        if not self._solver.make_room(columns):
+        self._solver.make_room(columns)
+        if not self.has_room_for(columns):
             return Stop.MEMORY
         judged = self._max_steps is None and self.steps >= _PATIENCE
         if judged and self.residual > self.target and self.steps_to_target() > _HOPELESS_STEPS:
