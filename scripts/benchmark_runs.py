@@ -170,7 +170,8 @@ def cell(run: Record, key: str, form: str = "") -> str:
 
 
 def seconds(run: Record) -> str:
-    return cell(run, "seconds", ".3g") + " (not converged)" * (not run.get("converged", True))
+    form = ".3g" if run.get("seconds", 0) < 999 else ",.0f"
+    return cell(run, "seconds", form) + " (not converged)" * (not run.get("converged", True))
 
 
 def outcome(run: Record) -> str:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from parlyap.dense import Array, kron
+from parlyap.dense import Array
 from parlyap.dense.modes import Modes
 from parlyap.dense.step import Step
 from parlyap.dense.sylvester import alpha, recombination, width
@@ -60,7 +60,8 @@ class Adi(Iteration):
         of which only the first half changes B⊥.
         """
         E, U, k = self.system.E, self.U, self.U.shape[1]
-        remaining = combine(X, kron(recombination(sweep), np.eye(k)))
+        T = recombination(sweep)  # it mixes whole blocks, so each is taken as one long column
+        remaining = combine(X.reshape(-1, len(T), order="F"), T).reshape(X.shape, order="F")
         for shift in sweep:
             Z_i, remaining = np.hsplit(remaining, [width(shift) * k])
             EZ_i = E @ Z_i[:, :k]

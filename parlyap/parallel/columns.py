@@ -62,7 +62,7 @@ class Columns:
         """Collective. selfᵀ X."""
         product = np.empty((len(self), X.shape[1]))
         for columns, page in self._parts():
-            product[columns] = page.T @ X
+            product[columns] = (X.T @ page).T  # OpenBLAS takes half as long again for pageᵀ X
         return self.layout.sum(product)
 
     def pages(self) -> list[Array]:

@@ -121,12 +121,23 @@ class Pencil:
         return rhs
 
     def solution(self, X: Array, paired: bool, transposed: bool) -> Array:
-        """In the caller's numbering; for a pair, the real parts and then the imaginary parts."""
+        """In the caller's numbering; for a pair, the real parts and then the imaginary parts.
+
+        X is overwritten.
+        """
         if parts(paired) == 2:
             X = np.concatenate([X[::2].T, -X[1::2].T if transposed else X[1::2].T]).T
         else:
             X = np.concatenate([X.real.T, X.imag.T]).T if paired else X.real
-        return np.asfortranarray(_permuted(X, self.position))
+        X = np.asfortranarray(X)
+        if self.position is None:
+            return X
+        # Into X's own memory, since first touching fresh memory takes longer than the permutation.
+        shape = len(self.position), X.shape[1]
+        packed = X.ravel(order="F")[: shape[0] * shape[1]].reshape(shape, order="F")
+        for source, target in zip(X.T, packed.T, strict=True):
+            target[:] = source.take(self.position, mode="wrap")
+        return packed
 
 
 def _permuted(X: Array, rows: Array | None, out: Array | None = None) -> Array:

@@ -52,6 +52,7 @@ class Pool:
         """The group of each factorised shift, least recently used first."""
         self._own: dict[complex, Factorization] = {}
         self._spare: list[Factorization] = []
+        self._cancellations: dict[tuple[complex, ...], float] = {}
         self._pencil: Pencil
         self._has_solved = False
         self._split(groups)
@@ -172,7 +173,9 @@ class Pool:
             return False
         if max_cancellation == np.inf:
             return True
-        return self.layout.redundantly(cancellation, [*sweep, shift]) <= max_cancellation
+        if (wider := (*sweep, shift)) not in self._cancellations:
+            self._cancellations[wider] = self.layout.redundantly(cancellation, wider)
+        return self._cancellations[wider] <= max_cancellation
 
     def _split(self, groups: int) -> None:
         with phase("communication"):

@@ -13,6 +13,7 @@ from parlyap.dense.svd import svd, upper_factor
 from parlyap.equations.galerkin import Correction
 from parlyap.equations.residual import closed_loop, normwise_floor
 from parlyap.parallel.columns import Columns
+from parlyap.parallel.layout import Layout
 from parlyap.systems.state_space import StateSpace
 
 _SKETCH_FACTOR = 2  # rows for each column; Ω then changes no norm by more than 1 / (1 − √½) ≈ 3.5
@@ -56,7 +57,7 @@ class Compression:
         if tol < _NEAR_FLOOR * floor and len(Z) <= system.n:
             find_V = _heavy_columns_unmixed
         elif min(small.shape) > _MANY_COLUMNS and is_coarse:
-            find_V = _from_gram_matrix
+            small, find_V = _shortened(layout, small), _from_gram_matrix
         else:
             find_V = _singular_vectors
         norms, self._V = layout.redundantly(find_V, small)
@@ -139,15 +140,24 @@ def _heavy_columns_unmixed(small: Array) -> tuple[Array, Array]:
     return np.append(norms[heavy], values), V
 
 
+def _shortened(layout: Layout, small: Array) -> Array:
+    """Collective. The same Gram matrix, to within ε, from as few rows as its rank."""
+    if len(small) <= small.shape[1]:
+        return small
+    share = np.array_split(small, layout.ranks)[layout.comm.rank]
+    return layout.redundantly(_pivoted_cholesky, layout.inner(share, share))
+
+
+def _pivoted_cholesky(gram: Array) -> Array:
+    R, pivots, rank, _ = sla.lapack.dpstrf(gram.T, tol=EPS * gram.diagonal().max(), overwrite_a=1)
+    return np.triu(R[:rank]).take(np.argsort(pivots), axis=1)
+
+
 def _from_gram_matrix(small: Array) -> tuple[Array, Array]:
     """Several times as fast as the SVD, but blind below ε of the largest square.
 
     What it cannot see is dropped whatever the budgets. The final check would notice.
     """
-    if len(small) > small.shape[1]:  # Cholesky's pivots find the rank, and leave a smaller matrix
-        gram = small.T @ small
-        R, pivots, rank, _ = sla.lapack.dpstrf(gram, tol=EPS * gram.diagonal().max())
-        small = np.triu(R[:rank])[:, np.argsort(pivots)]
     squares, vectors = np.linalg.eigh(small @ small.T)
     keep = np.flatnonzero(squares > EPS * squares[-1])[::-1]
     values = np.sqrt(squares[keep])

@@ -5,12 +5,13 @@ import pytest
 import scipy.sparse as sp
 import truth
 from scipy.sparse.linalg import spsolve
-from support import once
+from support import WORLD, once
 
 import parlyap
 from parlyap.equations import galerkin
 from parlyap.models import generate
 from parlyap.parallel import columns
+from parlyap.parallel.layout import Layout
 from parlyap.solving import compress, gramian
 
 
@@ -107,9 +108,13 @@ def test_a_flow_with_constraints():
     assert truth.distance(short @ short[::50].T, plain @ plain[::50].T) < 1e-7
 
 
+def from_shared_gram_matrix(small):
+    return compress._from_gram_matrix(compress._shortened(Layout.even(WORLD, 1), small))
+
+
+@pytest.mark.many_ranks
 @pytest.mark.parametrize(
-    ("find", "least"),
-    [(compress._from_gram_matrix, 1e-6), (compress._from_two_gram_matrices, 1e-10)],
+    ("find", "least"), [(from_shared_gram_matrix, 1e-6), (compress._from_two_gram_matrices, 1e-10)]
 )
 def test_gram_matrices_find_the_singular_vectors(find, least):
     rng, values = np.random.default_rng(0), np.geomspace(1, 1e-15, 60)
