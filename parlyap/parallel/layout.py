@@ -102,6 +102,11 @@ class Layout:
         """Collective. Xᵀ Y."""
         return self.sum(X.T @ Y)
 
+    def shared_gram(self, small: Array) -> Array:
+        """Collective. Xᵀ X of a matrix that every rank holds whole; each does part of the work."""
+        share = np.array_split(small, self.ranks)[self.comm.rank]
+        return self.inner(share, share)
+
     def column_norms(self, X: Array) -> Array:
         """Collective."""
         return np.sqrt(self.sum(np.einsum("ij,ij->j", X.conj(), X).real))

@@ -144,8 +144,7 @@ def _shortened(layout: Layout, small: Array) -> Array:
     """Collective. The same Gram matrix, to within ε, from as few rows as its rank."""
     if len(small) <= small.shape[1]:
         return small
-    share = np.array_split(small, layout.ranks)[layout.comm.rank]
-    return layout.redundantly(_pivoted_cholesky, layout.inner(share, share))
+    return layout.redundantly(_pivoted_cholesky, layout.shared_gram(small))
 
 
 def _pivoted_cholesky(gram: Array) -> Array:

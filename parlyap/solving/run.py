@@ -188,7 +188,7 @@ class Run:
         if self.steps >= (self._max_steps or DEFAULT_MAX_STEPS):
             return Stop.STEP_LIMIT
         self._solver.make_room(columns)
-        if not self.has_room_for(columns):
+        if not self._solver.has_room_for(columns):
             return Stop.MEMORY
         judged = self._max_steps is None and self.steps >= _PATIENCE
         if judged and self.residual > self.target and self.steps_to_target() > _HOPELESS_STEPS:
