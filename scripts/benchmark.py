@@ -162,7 +162,7 @@ def main() -> None:
         "names", nargs="*", metavar="PROBLEM", help=", ".join([*PROBLEMS, *STUDIES])
     )
     parser.add_argument(
-        "--no-pymor", action="store_true", help="leave out pyMOR, which takes 12 minutes"
+        "--no-pymor", action="store_true", help="leave out pyMOR, which takes 15 minutes"
     )
     parser.add_argument(
         "--both-strategies", action="store_true", help="try both of pyMOR's on every problem"
