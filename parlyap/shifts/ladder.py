@@ -27,8 +27,9 @@ _REAL_ENOUGH = 4  # of |Im λ / Re λ|; beyond it a real shift hardly damps
 # to come. Adaptive shifts finish that more cheaply, on the factorisations at hand.
 _LAST_SHARE_PLANNED, _LAST_SHARE = 0.1, 0.2
 # Modes above the smallest shift so far may stay a factor e above the target, since smaller shifts
-# would take many steps over that.
-_FORGIVEN = 1.0
+# would take many steps over that. The correction's share is forecast stage by stage, and the sum
+# is up to e³ too hopeful between two stages. That gap must not draw all later shifts towards it.
+_FORGIVEN, _FORGIVEN_IF_ACCELERATED = 1.0, 3.0
 _BULK = 0.8  # of the largest need; the next shifts reach at least the modes that need this much
 _UPPER_ENDS = 4  # that are tried for them
 _LEAST_WIDTH = 1.5  # of an interval's high / low
@@ -90,7 +91,8 @@ def _remaining_cycle(
     needed = log_residual - np.log(target)
     if accelerated:
         needed -= extra_damping_so_far(grid, used)
-    needed[grid > min(map(abs, used), default=np.inf)] -= _FORGIVEN
+    passed = grid > min(map(abs, used), default=np.inf)
+    needed[passed] -= _FORGIVEN_IF_ACCELERATED if accelerated else _FORGIVEN
     if needed.max() < (_LAST_SHARE_PLANNED if planned else _LAST_SHARE) * -np.log(target):
         return None
     upper_ends = np.array([grid[needed > 0].max()])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import truth
+from mpi4py import MPI
 from scipy.sparse.linalg import spsolve
 from support import WORLD, once
 
@@ -53,6 +54,15 @@ def test_adi_stops_above_the_tolerance_and_the_correction_meets_it(model):
     x = np.random.default_rng(1).standard_normal((system.n, 3))
     Px, expected = (Z @ (Z.T @ x) for Z in (short.Z.gather(), plain.Z.gather()))
     assert truth.distance(Px, expected) < 1e-7
+
+
+def test_it_saves_steps_on_a_graded_mesh_where_each_stage_has_one_shift():
+    h = np.geomspace(1, 10**-1.5, 71)
+    K = sp.diags([1 / h[1:-1], -1 / h[1:] - 1 / h[:-1], 1 / h[1:-1]], [-1, 0, 1])
+    M, B = sp.diags(h[1:] + h[:-1]), np.random.default_rng(0).random((70**2, 3))
+    system = parlyap.System(sp.kron(K, M) + sp.kron(M, K), B, E=sp.kron(M, M), comm=MPI.COMM_SELF)
+    short, plain = (parlyap.solve(system, method=method) for method in ("auto", "adi"))
+    assert len(short.shifts) < len(plain.shifts) and short.factorizations < plain.factorizations
 
 
 def test_the_other_gramian_in_place(monkeypatch):
