@@ -29,6 +29,7 @@ _LAST_SHARE_PLANNED, _LAST_SHARE = 0.1, 0.2
 # Modes above the smallest shift so far may stay a factor e above the target, since smaller shifts
 # would take many steps over that. The correction's share is forecast stage by stage, and the sum
 # is up to e³ too hopeful between two stages. That gap must not draw all later shifts towards it.
+# Only for a definite pencil is the forecast good enough to rely on that.
 _FORGIVEN, _FORGIVEN_IF_ACCELERATED = 1.0, 3.0
 _BULK = 0.8  # of the largest need; the next shifts reach at least the modes that need this much
 _UPPER_ENDS = 4  # that are tried for them
@@ -43,6 +44,7 @@ def ladder(
     ``accelerated`` counts on Galerkin's correction at the end.
     """
     planned: list[complex] = []
+    forgiven = _FORGIVEN_IF_ACCELERATED if accelerated and solver.definite else _FORGIVEN
     while True:
         if spectrum.of_closed_loop and _is_below_all_modes(progress):
             return
@@ -51,7 +53,14 @@ def ladder(
             if lowest < spectrum.low / (_WORTH_REPLANNING if planned else _WORTH_ANOTHER_STAGE):
                 spectrum = spectrum.with_low(max(lowest, spectrum.low / _LARGEST_DROP))
         cycle = progress.system.layout.redundantly(
-            _remaining_cycle, spectrum, planned, progress, solver.costs, solver.groups, accelerated
+            _remaining_cycle,
+            spectrum,
+            planned,
+            progress,
+            solver.costs,
+            solver.groups,
+            accelerated,
+            forgiven,
         )
         if cycle is None:
             return
@@ -82,6 +91,7 @@ def _remaining_cycle(
     costs: Costs,
     groups: int,
     accelerated: bool,
+    forgiven: float,
 ) -> Cycle | None:
     """The planned shifts or new ones, whichever finish sooner; None if little is left to do."""
     low, used, residual, target = spectrum.low, progress.shifts, progress.residual, progress.target
@@ -91,8 +101,7 @@ def _remaining_cycle(
     needed = log_residual - np.log(target)
     if accelerated:
         needed -= extra_damping_so_far(grid, used)
-    passed = grid > min(map(abs, used), default=np.inf)
-    needed[passed] -= _FORGIVEN_IF_ACCELERATED if accelerated else _FORGIVEN
+    needed[grid > min(map(abs, used), default=np.inf)] -= forgiven
     if needed.max() < (_LAST_SHARE_PLANNED if planned else _LAST_SHARE) * -np.log(target):
         return None
     upper_ends = np.array([grid[needed > 0].max()])
