@@ -20,7 +20,7 @@ from parlyap.shifted.updated import DeflatedSolver
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.shifts.strategies import automatic
 from parlyap.solving.cluster import Cluster, cluster_near
-from parlyap.solving.eigenvalue import regular_point
+from parlyap.solving.eigenvalue import is_singular, regular_point
 from parlyap.solving.run import Run
 from parlyap.solving.stability import NotStable, Undecided, eigenvalue_text
 from parlyap.systems.state_space import StateSpace
@@ -59,6 +59,9 @@ def probes_vanish(
         raise
     if run.stop:
         suspects = run.stability.suspects(run.modes())[:_LAST_SUSPECTS]
+        # A chain at 0, such as an undamped rigid mode, can grow until no Ritz value is near it.
+        if is_singular(system, solver):
+            suspects = [0j, *suspects]
         _look_for_defective(probed, solver, spectrum, suspects)
     return not run.stop
 

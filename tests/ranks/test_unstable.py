@@ -65,10 +65,13 @@ def test_an_insulated_rod(n):
     assert truth.largest_error(model, truth.model_of(rom), 10 * POINTS) <= rom.error_bound <= 1e-5
 
 
-@pytest.mark.parametrize("alpha", [0, 0.1])
-def test_a_free_structure(alpha):
-    model = chain(40)
-    K = model.K - sp.diags(model.K @ np.ones(40))
+# With these seeds and without mass damping, the search can end with no Ritz value near 0.
+@pytest.mark.parametrize(
+    ("n", "seed", "alpha"), [(40, 0, 0.1), (40, 0, 0), (15, 7, 0), (15, 30, 0)]
+)
+def test_a_free_structure(n, seed, alpha):
+    model = chain(n, seed=seed)
+    K = model.K - sp.diags(model.K @ np.ones(n))
     model = model._replace(K=K, D=alpha * model.M + 0.02 * K)
     system = parlyap.SecondOrderSystem(**model.arguments())
     with refused("free, with 1 rigid mode.*--keep-unstable"):
