@@ -53,7 +53,7 @@ def test_rksm_stays_on_the_constraints(name):
     assert truth.distance(outer(result), V @ truth.gramian(ordinary) @ V.T) < 1e-8
 
 
-@pytest.mark.parametrize("method", ["bt", "pork", "irka"])
+@pytest.mark.parametrize("method", ["bt", "pork", pytest.param("irka", marks=pytest.mark.long)])
 @pytest.mark.parametrize("name", MODELS)
 def test_reduced_models_are_ordinary_and_hold_the_feedthrough(name, method):
     model = shuffled(MODELS[name][0], seed=1)

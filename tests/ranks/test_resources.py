@@ -87,6 +87,7 @@ def test_the_memory_limit_follows_slurm(monkeypatch):
     assert resources.memory_per_rank(WORLD, "1.5G") == 3 * 2**29 // WORLD.size
 
 
+@pytest.mark.many_ranks  # two ranks are bound to a core each, and so start with one thread
 def test_blas_threads_are_limited_during_a_solve_only():
     def threads():
         return [library["num_threads"] for library in resources._blas().info()]

@@ -99,6 +99,7 @@ def test_a_structure(free):
 
 
 @pytest.mark.parametrize(("gain", "growth"), [(1, 0), (1e3, 0), (1e6, 0), (1, 1e-3)])
+@pytest.mark.long
 def test_the_rail(models, gain, growth):
     model = unstable(truth.read_mat(models / "rail/rail_1357.mat"), growth)
     model = model._replace(B=gain * model.B)

@@ -33,14 +33,14 @@ def test_takes_fewer_steps_than_adi_with_the_same_shifts(name):
 
 @pytest.mark.xfail(
     COMPLEX_BUILD,
-    reason="a known limit: with the shifts of this build's plan on 2 ranks, RKSM stalls at 7e-10",
+    reason="a known limit: with the shifts of this build's plan on 2 ranks, RKSM stalls near 1e-9",
     raises=parlyap.ConvergenceError,
     strict=False,
 )
 def test_spurious_ritz_values_do_not_mislead_the_shifts():
     system = generate("springs", 1500)  # A + Aᵀ is indefinite
-    adi, rksm = (parlyap.solve(system, method=method) for method in ("adi", "rksm"))
-    assert rksm.steps < 1.3 * adi.steps
+    too_many = int(1.3 * parlyap.solve(system, method="adi").steps)
+    assert parlyap.solve(system, method="rksm", max_steps=too_many).steps < too_many
 
 
 @pytest.mark.parametrize("deflates", [False, True])

@@ -81,7 +81,6 @@ def test_a_sharp_resonance_that_the_residual_misses():
 
 
 @pytest.mark.parametrize("method", ["bt", "pork", "irka", "irka from shifts", "pork from a result"])
-@pytest.mark.long
 def test_the_measured_error_is_the_true_one(models, method):
     model = truth.read_mat(models / "slicot/build.mat")
     system = parlyap.System(*model)
