@@ -102,9 +102,13 @@ class Layout:
         """Collective. Xᵀ Y."""
         return self.sum(X.T @ Y)
 
+    def share_of(self, small: Array) -> Array:
+        """The rows that this rank works on, of a matrix that every rank holds whole."""
+        return np.array_split(small, self.ranks)[self.comm.rank]
+
     def shared_gram(self, small: Array) -> Array:
-        """Collective. Xᵀ X of a matrix that every rank holds whole; each does part of the work."""
-        share = np.array_split(small, self.ranks)[self.comm.rank]
+        """Collective. Xᵀ X of such a matrix."""
+        share = self.share_of(small)
         return self.inner(share, share)
 
     def column_norms(self, X: Array) -> Array:

@@ -55,12 +55,11 @@ class Compression:
         floor = normwise_floor(system, Z)
         is_coarse = tol > _FAR_FROM_FLOOR * floor and gramian_budget > _COARSE * EPS
         if tol < _NEAR_FLOOR * floor and len(Z) <= system.n:
-            find_V = _heavy_columns_unmixed
+            norms, self._V = _heavy_columns_unmixed(layout, small)
         elif min(small.shape) > _MANY_COLUMNS and is_coarse:
-            small, find_V = _shortened(layout, small), _from_gram_matrix
+            norms, self._V = layout.redundantly(_from_gram_matrix, _shortened(layout, small))
         else:
-            find_V = _singular_vectors
-        norms, self._V = layout.redundantly(find_V, small)
+            norms, self._V = _singular_vectors(layout, small)
         self._shares = (norms / norms[0]) ** 2
         """Of ‖P‖, what the directions from each one on add to it."""
         if correction:
@@ -116,26 +115,30 @@ def _tail_norms(a: Array, e: Array) -> Array:
     return np.sqrt((tails**2).mean(axis=(1, 2)))
 
 
-def _singular_vectors(small: Array) -> tuple[Array, Array]:
-    """The norms of the directions, and V."""
+def _singular_vectors(layout: Layout, small: Array) -> tuple[Array, Array]:
+    """Collective. The norms of the directions, and V."""
     if len(small) > small.shape[1] > _MANY_COLUMNS:
-        return _from_two_gram_matrices(small)
+        return _from_two_gram_matrices(layout, small)
+    return layout.redundantly(_from_svd, small)
+
+
+def _from_svd(small: Array) -> tuple[Array, Array]:
     if len(small) > small.shape[1]:
         small = upper_factor(small)
     _, values, Vt = svd(small)
     return values, Vt.T
 
 
-def _heavy_columns_unmixed(small: Array) -> tuple[Array, Array]:
-    """The heavy columns as they are, then the singular vectors of the others.
+def _heavy_columns_unmixed(layout: Layout, small: Array) -> tuple[Array, Array]:
+    """Collective. The heavy columns as they are, then the singular vectors of the others.
 
     Mixing rounds the heavy columns once more, and near the floor the residual would show that.
     """
-    norms = np.linalg.norm(small, axis=0)
-    order = np.argsort(-norms)
+    norms = layout.redundantly(lambda: np.linalg.norm(small, axis=0))
+    order = np.argsort(-norms, kind="stable")
     count = min(int(np.count_nonzero(norms > _HEAVY * norms.max())), len(norms) - 1)
     heavy, light = order[:count], order[count:]
-    values, V = _singular_vectors(small[:, light])
+    values, V = _singular_vectors(layout, small[:, light])
     V = sla.block_diag(np.eye(len(heavy)), V)[np.argsort(order)]  # rows as in Z
     return np.append(norms[heavy], values), V
 
@@ -163,11 +166,11 @@ def _from_gram_matrix(small: Array) -> tuple[Array, Array]:
     return values, small.T @ (vectors[:, keep] / values)
 
 
-def _from_two_gram_matrices(small: Array) -> tuple[Array, Array]:
-    """The second is that of the light directions, which the first only sets apart."""
-    squares, V = np.linalg.eigh(small.T @ small)
+def _from_two_gram_matrices(layout: Layout, small: Array) -> tuple[Array, Array]:
+    """Collective. The second is that of the light directions, which the first only sets apart."""
+    squares, V = layout.redundantly(np.linalg.eigh, layout.shared_gram(small))
     light = slice(max(np.count_nonzero(squares < EPS**0.5 * squares[-1]), 1))
-    rest = small @ V[:, light]
-    squares[light], turn = np.linalg.eigh(rest.T @ rest)
-    V[:, light] = V[:, light] @ turn
+    rest = layout.share_of(small) @ V[:, light]
+    squares[light], turn = layout.redundantly(np.linalg.eigh, layout.inner(rest, rest))
+    V[:, light] = layout.redundantly(np.matmul, V[:, light], turn)
     return np.sqrt(np.maximum.accumulate(abs(squares)))[::-1], V[:, ::-1]

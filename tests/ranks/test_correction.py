@@ -122,9 +122,13 @@ def from_shared_gram_matrix(small):
     return compress._from_gram_matrix(compress._shortened(Layout.even(WORLD, 1), small))
 
 
+def from_two_gram_matrices(small):
+    return compress._from_two_gram_matrices(Layout.even(WORLD, 1), small)
+
+
 @pytest.mark.many_ranks
 @pytest.mark.parametrize(
-    ("find", "least"), [(from_shared_gram_matrix, 1e-6), (compress._from_two_gram_matrices, 1e-10)]
+    ("find", "least"), [(from_shared_gram_matrix, 1e-6), (from_two_gram_matrices, 1e-10)]
 )
 def test_gram_matrices_find_the_singular_vectors(find, least):
     rng, values = np.random.default_rng(0), np.geomspace(1, 1e-15, 60)
