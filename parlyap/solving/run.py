@@ -29,6 +29,9 @@ _HOPELESS_RESIDUAL = 1e24  # rounding errors of this would be 1e8 times the righ
 # Stability is looked into when the residual has grown so much, or has not fallen so far while the
 # steps doubled from at least this number.
 _ALARMING_GROWTH, _HEALTHY_FALL, _FIRST_LOOK = 1e3, 0.1, 16
+# Following up costs some sixty steps, so after a false alarm a run only has to keep moving. The
+# share of a mode that is not stable never falls, so such a run still comes to be looked into.
+_FALL_AFTER_FALSE_ALARM = 0.8
 _LAST_SUSPECTS = 3  # Ritz values that are followed up before a run gives up
 
 
@@ -77,7 +80,7 @@ class Run:
         """Why the run cannot go on, if so."""
         self.stability = Stability(self.system, solver, spectrum.high)
         self._solver, self._max_steps, self._watch = solver, max_steps, watch
-        self._last_look = (self.steps, self.residual)
+        self._last_look, self._healthy_fall = (self.steps, self.residual), _HEALTHY_FALL
         self._modes, self._modes_at = NO_MODES, -1
         self.activity = ""
         """What the steps are for, if not the job's own equation."""
@@ -200,5 +203,7 @@ class Run:
         steps, residual = self._last_look
         if self.residual > _ALARMING_GROWTH * residual or self.steps >= max(2 * steps, _FIRST_LOOK):
             self._last_look = (self.steps, self.residual)
-            if self.residual > _HEALTHY_FALL * residual:
-                self.stability.check(self.modes(), 1)
+            if self.residual > self._healthy_fall * residual:
+                for guess in self.stability.suspects(self.modes())[:1]:
+                    self.stability.check_near(guess)
+                    self._healthy_fall = _FALL_AFTER_FALSE_ALARM

@@ -7,6 +7,7 @@ import truth
 from support import refused
 
 import parlyap
+from parlyap.solving.stability import Stability
 
 N = 3000
 LAPLACIAN = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (N, N), format="csr")
@@ -52,6 +53,36 @@ def test_reductions_refuse_an_unstable_system_too(job):
         parlyap.reduce(
             parlyap.System(beside_stable([[2]]), np.ones(N + 1), np.ones(N + 1)), order=4, **job
         )
+
+
+def ringing_chain(masses=1400):
+    """Stable, but some of its Ritz values stray across the axis."""
+    identity = sp.identity(masses)
+    A = sp.bmat([[None, identity], [LAPLACIAN[:masses, :masses], -0.03 * identity]])
+    return A, np.eye(2 * masses, 1, -masses)
+
+
+@pytest.fixture
+def follow_ups(monkeypatch):
+    guesses, check_near = [], Stability.check_near
+
+    def counted(self, guess):
+        guesses.append(guess)
+        check_near(self, guess)
+
+    monkeypatch.setattr(Stability, "check_near", counted)
+    return guesses
+
+
+@pytest.mark.parametrize(
+    ("growth", "message"), [(0, "marginally stable.*± 0.7j"), (1e-4, "unstable.*0.0001 ± 0.7j")]
+)
+def test_a_weak_mode_is_still_found_after_a_false_alarm(growth, message, follow_ups):
+    A, B = ringing_chain()
+    A = sp.block_diag([A, [[growth, 0.7], [-0.7, growth]]], "csr")
+    with refused(message):
+        parlyap.solve(parlyap.System(A, np.vstack([B, [[1e-3], [1e-3]]])))
+    assert len(follow_ups) > 1
 
 
 def test_a_shift_that_is_an_eigenvalue():
