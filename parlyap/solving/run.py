@@ -204,6 +204,6 @@ class Run:
         if self.residual > _ALARMING_GROWTH * residual or self.steps >= max(2 * steps, _FIRST_LOOK):
             self._last_look = (self.steps, self.residual)
             if self.residual > self._healthy_fall * residual:
-                for guess in self.stability.suspects(self.modes())[:1]:
-                    self.stability.check_near(guess)
+                false_alarm = self.stability.check(self.modes(), 1)
+                if false_alarm:
                     self._healthy_fall = _FALL_AFTER_FALSE_ALARM
