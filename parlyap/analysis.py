@@ -6,18 +6,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parlyap.api.arguments import Model, check_system, checked_frequencies
-from parlyap.api.words import about_gramians, about_response
+from parlyap.api.response import responding
+from parlyap.api.words import about_gramians
 from parlyap.dense import Array
-from parlyap.dense.response import points_of
 from parlyap.errors import ConvergenceError, NotProjectable
 from parlyap.notices import notify
 from parlyap.reduction import cross_check
 from parlyap.reduction.gramian_pair import GramianPair
-from parlyap.reduction.response import full_response
 from parlyap.shifted.solver import Limits, ShiftedSolver
-from parlyap.shifts.spectrum import Spectrum
 from parlyap.solving.gramian import Settings
-from parlyap.solving.preparation import prepared
 from parlyap.structures.routes import route_for
 from parlyap.systems.kinds import posed
 from parlyap.systems.problem import Keep
@@ -78,15 +75,8 @@ def frequency_response(
     """
     check_system(system)
     frequencies, limits = checked_frequencies(frequencies), Limits(groups, max_memory, solver)
-    with posed(system, Keep.PENCIL) as problem:
-        problem.system.outputs("the frequency response")
-        count, any_spectrum = len(frequencies), Spectrum(1, 10)
-        with prepared(problem.system, limits, 0.5, None, count, any_spectrum) as (shifted, _):
-            points = points_of(frequencies, system.dt)
-            G, spoilt = full_response(problem.system, shifted, frequencies, points)
-    if spoilt.size:
-        raise ConvergenceError(about_response(spoilt), G)
-    return G
+    with responding(system, limits, len(frequencies)) as response:
+        return response(frequencies)
 
 
 def _from_gramians(

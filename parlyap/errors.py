@@ -20,4 +20,4 @@ class SolverError(RuntimeError):
 
 
 class NotProjectable(Exception):
-    """Internal: a structure turns out not to suit the projection, and must be posed for ADI."""
+    """Internal: a model turns out not to suit the projection, and must be posed for ADI."""

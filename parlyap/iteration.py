@@ -9,7 +9,7 @@ from parlyap.dense import Array
 from parlyap.dense.modes import NO_MODES, Modes
 from parlyap.dense.step import Step
 from parlyap.parallel.columns import Columns
-from parlyap.shifted.solver import ShiftedSolver
+from parlyap.shifted.solver import MAX_CANCELLATION, ShiftedSolver
 from parlyap.shifts import Schedule
 from parlyap.systems.state_space import StateSpace
 
@@ -26,6 +26,8 @@ class Iteration(ABC):
     known in advance, and its rounding errors are relative to all of Z, not to each row."""
     max_steps: int | None = None
     """A limit of its own."""
+    max_cancellation = MAX_CANCELLATION
+    """Among the shifts of a sweep, if it recombines their solves."""
     needs_stability = True
 
     def __init__(self, system: StateSpace) -> None:
@@ -44,7 +46,7 @@ class Iteration(ABC):
         """How many tall columns it holds in memory."""
         return len(self.basis)
 
-    def schedule(self) -> Schedule | None:
+    def schedule(self, solver: ShiftedSolver) -> Schedule | None:
         """Its shifts, if it chooses them itself."""
         return None
 

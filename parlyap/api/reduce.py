@@ -164,13 +164,15 @@ def _attempts(
     for is_first in (True, False):
         stack.close()
         is_open = is_first and automatic and way.needs_stability
+        is_open &= model.is_second_order or not request.keep_unstable
         problem = stack.enter_context(posed(model, way.keep, is_open, any_basis=is_first))
         # A checkpoint's name tells the routes apart, where a job can take either.
         is_scaled = is_first and problem.is_constrained and not model.is_second_order
         route = " in other states" * (problem.is_rebased or is_scaled)
         if problem.is_projected:
-            is_tied = cast(Linearized, problem.system).structure.inverse_mass
-            route = " by projection" * bool(request.keep_unstable or is_tied)
+            is_new = not model.is_second_order or request.keep_unstable
+            is_new = is_new or bool(cast(Linearized, problem.system).structure.inverse_mass)
+            route = " by projection" * is_new
         if not (route and watch.saved_job == job):
             fingerprint = partial(_fingerprint, sides(problem.original)[1], model)
             watch.begin(job + route, fingerprint, in_parts=True)

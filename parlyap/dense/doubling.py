@@ -50,6 +50,13 @@ def doubled_factor(A: Array, E: Array, B: Array, H: Array | None = None) -> Arra
     return found.Z if found.converged else None
 
 
+def doubled_factors(A: Array, B: Array, C: Array) -> tuple[Array, Array] | None:
+    """Of both Gramians of a model with E = I."""
+    Z_c = doubled_factor(A, np.eye(len(A)), B)
+    Z_o = None if Z_c is None else doubled_factor(A.T, np.eye(len(A)), C.T)
+    return None if Z_c is None or Z_o is None else (Z_c, Z_o)
+
+
 def contractive_basis(A: Array, E: Array, B: Array) -> tuple[Array, Array] | None:
     """Wᵀ and V for which nothing cancels in (Wᵀ A V, Wᵀ E V), and Wᵀ E V is about I.
 

@@ -7,6 +7,8 @@ import scipy.linalg as sla
 
 from parlyap.dense import EPS, TINY, Array
 
+_AT_ONCE = 16
+
 
 def resolvent(A: Array, B: Array, s: complex) -> Array:
     """(sI − A)⁻¹ B."""
@@ -82,5 +84,9 @@ class Modal:
         return np.where(gaps == 0, EPS * abs(self.poles) + TINY, gaps)
 
     def response(self, frequencies: Array) -> Array:
-        values = [(self.C / gap) @ self.B for gap in self.gaps(frequencies)]
-        return np.reshape(values, (len(frequencies), len(self.C), self.B.shape[1]))
+        """A few frequencies at a time, so that C is read once for all of them."""
+        values = np.empty((len(frequencies), len(self.C), self.B.shape[1]), complex)
+        for first in range(0, len(frequencies), _AT_ONCE):
+            states = self.B / self.gaps(frequencies[first : first + _AT_ONCE])[:, :, None]
+            values[first : first + _AT_ONCE] = np.tensordot(states, self.C, (1, 1)).swapaxes(1, 2)
+        return values

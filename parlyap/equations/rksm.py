@@ -20,6 +20,7 @@ from parlyap.equations.residual import NEAR_FLOOR, lanczos_residual, residual_op
 from parlyap.iteration import Iteration
 from parlyap.parallel.columns import Columns
 from parlyap.projection.terms import Terms
+from parlyap.systems.polynomial import Polynomial
 from parlyap.systems.state_space import StateSpace
 
 # A projected equation beyond this order is solved only when V has grown by this factor.
@@ -40,7 +41,9 @@ class Rksm(Iteration):
         super().__init__(system)
         self._arnoldi = Arnoldi(system)
         self.basis = self._arnoldi.V
-        self._terms = Terms(self._arnoldi.basis, (system.A, system.E), system.B)
+        self._terms = Terms(
+            self._arnoldi.basis, Polynomial((system.A, system.E), (-1, 1), [system.B])
+        )
         self._best = (np.inf, np.zeros((0, 0)))
         self._solved_order = 0
         self._worst_directions = system.B
@@ -62,7 +65,7 @@ class Rksm(Iteration):
         for step in steps:
             step.residual = self.residual
         self.steps += steps
-        self._terms.border(np.hstack([step.block for step in steps]))
+        self._terms.catch_up()
         q = len(self.basis)
         if (
             q <= _ALWAYS_SOLVED
@@ -82,7 +85,7 @@ class Rksm(Iteration):
         for step in steps:
             self.steps.append(replace(step, block=self.basis.append(step.block)))
             self._arnoldi.continue_from(step)
-            self._terms.border(step.block)
+        self._terms.catch_up()
         self._solve()
 
     def factor(self) -> Columns:

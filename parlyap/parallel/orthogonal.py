@@ -3,6 +3,7 @@
 import numpy as np
 
 from parlyap.dense import Array
+from parlyap.dense.lyapunov import semidefinite_factor
 from parlyap.parallel.columns import Columns, combine
 from parlyap.parallel.krylov import Operator
 
@@ -24,7 +25,11 @@ def new_directions(basis: Columns, X: Array, projector: Operator | None = None) 
             X = projector(X)
         if len(basis):
             X = X - basis @ basis.inner(X)
-        X = combine(X, layout.redundantly(_normalizer, layout.r_factor(X), cutoff))
+        if cutoff < 0.5:
+            R = layout.r_factor(X)
+        else:  # X is now nearly orthonormal, so its Gram matrix loses nothing
+            R = semidefinite_factor(layout.inner(X, X)).T
+        X = combine(X, layout.redundantly(_normalizer, R, cutoff))
     return X[:, : layout.n - len(basis)]
 
 

@@ -1,4 +1,4 @@
-"""The error of a projection with symmetric terms, for which Q(σ) is definite at real shifts.
+"""A projection for all frequencies, of symmetric terms for which Q(σ) is definite at real shifts.
 
 The projected model has the states ``q(s) = (Vᵀ Q(s) V)⁻¹ Vᵀ b`` and the residual
 ``r_b(s) = b − Q(s) V q(s)``. Its error is ``r_c(s)ᵀ Q(s)⁻¹ r_b(s)``. Once V holds Q(σ)⁻¹ r, the
@@ -6,14 +6,20 @@ projection gives the size of r in the norm of Q(σ)⁻¹. The small model says h
 Q(jω)⁻¹ can be. This bounds the error of the model before V grew, and the one after is used.
 """
 
-from collections.abc import Sequence
+from abc import abstractmethod
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg as sla
 
 from parlyap.dense import Array
+from parlyap.dense.response import Modal
+from parlyap.projection.check import checked_gain
+from parlyap.projection.growth import Projection, Response
+from parlyap.projection.region import Axis
 from parlyap.projection.terms import Terms
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.systems.state_space import StateSpace
 
 
 class SmallModel(Protocol):
@@ -22,34 +28,83 @@ class SmallModel(Protocol):
     @property
     def poles(self) -> Array: ...
 
-    def states(self, frequencies: Array) -> Array:
-        """q, of shape (frequencies, columns of V, ports)."""
+    def states(self, points: Array) -> Array:
+        """q, of shape (points, columns of V, ports)."""
 
-    def amplification(self, shifts: Array, frequencies: Array) -> Array:
-        """For each pair, the largest |Q(σ) / Q(jω)| of any mode."""
-
-
-class Response(NamedTuple):
-    frequencies: Array
-    q: Array
+    def amplification(self, shifts: Array, points: Array) -> Array:
+        """For each pair, the largest |Q(σ) / Q(s)| of any mode."""
 
 
-def gains(ports: Sequence[Array], response: Response) -> Array:
-    """‖G‖ at each frequency. The ports are B, and then the outputs by their powers of s."""
-    B, *outputs = ports
-    x, s = response.q[:, :, : B.shape[1]], 1j * response.frequencies[:, None, None]
-    return np.linalg.norm(sum(s**k * (C.T @ x) for k, C in enumerate(outputs)), axis=(1, 2))
+class Realization(NamedTuple):
+    """The projected model as ``z' = A z + B u``, ``y = C z + D u``, and its Gramians' factors."""
+
+    modal: Modal
+    C: Array
+    D: Array
+    factors: tuple[Array, Array] | None
+    """None if it is not stable."""
 
 
-def errors(terms: Terms, model: SmallModel, shift: float, old: Response, splits: Array) -> Array:
-    """Of the old response, after V has taken in its residuals' solves with this shift."""
-    omega, q = old
-    size, thetas = q.shape[1], terms.coefficients(1j * omega).T[:, :, None, None]
-    r = terms.projected_ports[size:]
-    for theta, term in zip(thetas, terms.projected, strict=True):
-        r = r - theta * (term[size:, :size] @ q)
-    root = sla.cholesky(np.tensordot(terms.coefficients(np.array(shift)), terms.projected, 1))
-    parts = np.split(np.linalg.inv(root[size:, size:]).T @ r, splits, axis=2)
-    b, *outputs = (np.linalg.norm(part, axis=(1, 2)) for part in parts)
-    c = sum(omega**k * part for k, part in enumerate(outputs))
-    return model.amplification(np.full(len(omega), shift), omega) * b * c
+class BoundedProjection(Projection):
+    """Its ``peak`` is the largest gain. A kind of model solves its projected model."""
+
+    region: Axis
+    small: SmallModel
+
+    def __init__(self, system: StateSpace, terms: Terms, region: Axis) -> None:
+        super().__init__(system, terms, region, region.points(np.zeros(0, complex)))
+        self.h2_errors = self.errors.copy()
+        """The squared H2 norm of the error, among the frequencies of each shift."""
+
+    @abstractmethod
+    def _small_model(self) -> SmallModel: ...
+
+    @abstractmethod
+    def realization(self) -> Realization:
+        """Collective."""
+
+    @abstractmethod
+    def states(self, z: Array) -> Array:
+        """Collective. The system's states for those of the realisation."""
+
+    def dual_states(self, z: Array) -> Array:
+        """Collective. The same for the transposed systems."""
+        return self.states(z)
+
+    def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, float]:
+        """Collective. The full model's G(s) − D, and how far that may be off."""
+        points = np.array([s])
+        shifts = self.region.shifts[self.region.nearest_shifts(points)]
+        q, gain = self._layout.redundantly(
+            lambda: (self.small.states(points)[0], self.small.amplification(shifts, points)[0])
+        )
+        G, doubt = checked_gain(self.terms, solver, s, q, shifts[0], gain)
+        return G, float(np.linalg.norm(doubt))
+
+    def _solve_small_model(self) -> None:
+        self.small, self.response, self.peak = self._layout.redundantly(self._solved)
+
+    def _solved(self) -> tuple[SmallModel, Response, float]:
+        small, terms = self._small_model(), self.terms
+        points = self.region.points(small.poles)
+        shifts, q = self.region.shifts[self.region.nearest_shifts(points)], small.states(points)
+        b, y = terms.split(terms.projected_ports)[0], terms.sides(q, points)[1]
+        peak = float(np.linalg.norm(b.T @ y, 2, axis=(1, 2)).max())
+        return small, Response(points, q, np.sqrt(small.amplification(shifts, points))), peak
+
+    def _errors_at(self, before: Response, index: int) -> Array:
+        terms, shift, (points, q, _) = self.terms, self.region.shifts[index], before
+        size, errors = q.shape[1], np.zeros(len(points))
+        if len(points):
+            r = terms.imbalance(points, q, size)
+            root = sla.cholesky(terms.at(shift))[size:, size:]
+            parts = terms.split(np.linalg.inv(root).T @ r)
+            b, *outputs = (np.linalg.norm(part, 2, axis=(1, 2)) for part in parts)
+            c = sum(abs(points) ** k * part for k, part in enumerate(outputs))
+            errors = self.small.amplification(np.full(len(points), shift), points) * b * c
+        everywhere = self.response.points.imag
+        widths = np.interp(points.imag, everywhere, np.gradient(everywhere))
+        self.h2_errors[index] = (
+            min(self.system.m, self.system.p) * np.sum(errors**2 * widths) / np.pi
+        )
+        return errors

@@ -4,24 +4,58 @@ import numpy as np
 
 from parlyap.dense import Array
 from parlyap.dense.sampling import frequency_grid
+from parlyap.shifted.costs import Costs
 from parlyap.shifts.spectrum import Spectrum
 
-_SHIFT_SPACING = 30.0  # each shift serves the frequencies within the root of this factor
+# The factor from one shift to the next. In a Q of first degree the wide one takes a third more
+# solves for half the factorisations, which pays where each costs ten solves.
+_CLOSE, _WIDE, _DEAR = 30.0, 900.0, 10
 
 
-class Axis:
-    """All frequencies."""
+class Region:
+    """Each shift serves the points that are about as far from the ``origin`` as it is."""
 
-    def __init__(self, spectrum: Spectrum) -> None:
-        count = 1 + int(np.log(spectrum.high / spectrum.low) / np.log(_SHIFT_SPACING) + 0.5)
-        self.shifts = spectrum.low * _SHIFT_SPACING ** np.arange(count)
+    def __init__(self, distances: Array, origin: float = 0.0) -> None:
+        self.shifts, self.origin = origin + distances, origin
+        self._ends = np.sqrt(distances[:-1] * distances[1:])
 
-    def frequencies(self, poles: Array) -> Array:
-        """Those that stand for the region, for a model with these poles."""
-        resonances = poles.imag[poles.imag > -poles.real]
-        return np.union1d(frequency_grid(np.append(self.shifts, poles)), np.append(resonances, 0))
-
-    def nearest_shifts(self, frequencies: Array) -> Array:
+    def nearest_shifts(self, points: Array) -> Array:
         """Their indices."""
-        ends = self.shifts * _SHIFT_SPACING**0.5
-        return np.searchsorted(ends, frequencies).clip(max=len(self.shifts) - 1)
+        return np.searchsorted(self._ends, abs(points - self.origin))
+
+
+class Axis(Region):
+    """All frequencies. A real shift that is ``held`` serves the lowest."""
+
+    def __init__(self, spectrum: Spectrum, held: float | None, spacing: float = _CLOSE) -> None:
+        low, top = spectrum.low, max(highest_shift(spectrum), spectrum.low)
+        self._distances = np.geomspace(low, top, 1 + _intervals(low, top, spacing))
+        super().__init__(self._distances)
+        self.shifts[0] = low if held is None else held
+
+    def points(self, poles: Array) -> Array:
+        """Those that stand for the region, for a model with these poles."""
+        grid = frequency_grid(np.append(self._distances, poles))
+        return 1j * np.union1d(grid, np.append(poles.imag[poles.imag > -poles.real], 0))
+
+
+def around(points: Array, spacing: float, origin: float) -> Region:
+    """For points of which none is the origin. Its shifts lie amid them."""
+    low, high = (extreme(abs(points - origin)) for extreme in (np.min, np.max))
+    count = max(_intervals(low, high, spacing), 1)
+    return Region(np.geomspace(low, high, 2 * count + 1)[1::2], origin)
+
+
+def spacing_for(costs: Costs, degree: int) -> float:
+    """Of the shifts, for a Q(s) of this degree."""
+    growth = _WIDE * min(costs.factor / costs.solve / _DEAR, 1)
+    return max(growth ** (1 / degree), _CLOSE)
+
+
+def highest_shift(spectrum: Spectrum) -> float:
+    """Of the axis. It is known before the spectrum's lower end is."""
+    return spectrum.high / _CLOSE**0.5
+
+
+def _intervals(low: float, high: float, spacing: float) -> int:
+    return int(np.ceil(np.log(high / low) / np.log(spacing)))

@@ -1,47 +1,75 @@
 """A model as a sum of sparse terms, ``Q(s) = Σ θₖ(s) Qₖ``, and its projection ``Vᵀ Qₖ V``."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from parlyap.dense import Array
-from parlyap.parallel.columns import combine
-from parlyap.parallel.matrix import SparseMatrix
+from parlyap.dense import EPS, Array
 from parlyap.projection.basis import Basis
+from parlyap.systems.polynomial import Polynomial
+
+_AT_ONCE = 32  # columns; more take more memory, and are no faster
 
 
 class Terms:
-    """``ports`` are this rank's rows of the columns of B and Cᵀ. Collective throughout."""
+    """``ports`` are this rank's rows of the columns of B and Cᵀ. Collective where n appears."""
 
-    def __init__(self, basis: Basis, matrices: Sequence[SparseMatrix], ports: Array) -> None:
-        self.basis, self.matrices, self.ports = basis, matrices, ports
-        self.projected = np.zeros((len(matrices), 0, 0))
-        self.projected_ports = np.zeros((0, ports.shape[1]))
+    def __init__(self, basis: Basis, model: Polynomial) -> None:
+        self.basis, self.model, self.ports = basis, model, np.hstack(model.ports)
+        self.projected = np.zeros((len(model.matrices), 0, 0))
+        self.projected_ports = np.zeros((0, self.ports.shape[1]))
 
-    def coefficients(self, s: Array) -> Array:
-        """θₖ(s) along a last axis. Here they are the powers of s."""
-        return np.asarray(s)[..., None] ** np.arange(len(self.matrices))
+    def coefficients(self, s: Array | complex) -> Array:
+        """θₖ(s) along a last axis. Here they are the powers of s, with the model's signs."""
+        signs = np.array(self.model.signs)
+        return signs * np.asarray(s)[..., None] ** np.arange(len(signs))
 
-    def border(self, newest: Array) -> None:
-        """Extend the projection to the columns that the basis has just taken in."""
-        v, k = self.basis.units * newest, newest.shape[1]
-        if not k:
-            return
-        products = [M @ v for M in self.matrices]
-        products += [M.T @ v for M in self.matrices if not M.is_symmetric()]
-        borders = np.hsplit(self.basis.inner(np.hstack(products)), len(products))
-        transposed = iter(borders[len(self.matrices) :])
-        self.projected = np.pad(self.projected, ((0, 0), (0, k), (0, k)))
-        for M, small, border in zip(self.matrices, self.projected, borders, strict=False):
-            if M.is_symmetric():
-                border[-k:] = (border[-k:] + border[-k:].T) / 2
-            small[-k:], small[:, -k:] = (border if M.is_symmetric() else next(transposed)).T, border
-        ports = self.basis.columns.layout.inner(v, self.ports)
-        self.projected_ports = np.vstack([self.projected_ports, ports])
+    def at(self, s: complex) -> Array:
+        """Vᵀ Q(s) V."""
+        return np.tensordot(self.coefficients(s), self.projected, 1)
 
-    def residual(self, of_ports: Array, of_terms: Sequence[Array]) -> Array:
-        """The ports times the first, less each Qₖ V times its part of the second."""
-        R = combine(self.ports, of_ports)
-        for M, q in zip(self.matrices, of_terms, strict=True):
-            R -= M @ (self.basis @ q)
-        return R
+    def split(self, X: Array) -> list[Array]:
+        """Whatever has the ports along its last axis, as B's part and those of the outputs."""
+        return np.split(X, np.cumsum([port.shape[1] for port in self.model.ports[:-1]]), axis=-1)
+
+    def sides(self, X: Array, s: Array | complex) -> tuple[Array, Array]:
+        """The same as the part of B and that of C(s)ᵀ. X may have the points on a first axis."""
+        inputs, *outputs = self.split(X)
+        s = np.asarray(s)[..., None, None]
+        return inputs, np.asarray(sum(s**k * C for k, C in enumerate(outputs)))
+
+    def catch_up(self) -> None:
+        """Collective. Extend the projection to the columns that the basis has taken in since."""
+        columns, matrices = self.basis.columns, self.model.matrices
+        done, size = len(self.projected_ports), len(columns)
+        self.projected = np.pad(self.projected, ((0, 0), (0, size - done), (0, size - done)))
+        for first in range(done, size, _AT_ONCE):
+            stop = min(first + _AT_ONCE, size)
+            v, known = (
+                self.basis.units * columns.between(first, stop).local(),
+                columns.between(0, stop),
+            )
+            for M, small in zip(matrices, self.projected, strict=True):
+                border = known.inner(self.basis.units * (M @ v))
+                if M.is_symmetric():
+                    border[first:] = (border[first:] + border[first:].T) / 2
+                row = border if M.is_symmetric() else known.inner(self.basis.units * (M.T @ v))
+                small[first:stop, :stop], small[:stop, first:stop] = row.T, border
+            ports = columns.layout.inner(v, self.ports)
+            self.projected_ports = np.vstack([self.projected_ports, ports])
+
+    def imbalance(self, points: Array, x: Array, first: int) -> Array:
+        """Vᵀ r from this row on, at each point, for states x in the leading columns and ports."""
+        r = self.projected_ports[first:, : x.shape[2]]
+        for theta, term in zip(self.coefficients(points).T, self.projected, strict=True):
+            product = np.tensordot(x, term[first:, : x.shape[1]], (1, 1)).swapaxes(1, 2)
+            r = r - theta[:, None, None] * product
+        return r
+
+    def sizes(self, points: Array) -> Array:
+        """Of the diagonal of Vᵀ Q(s) V at each point, were its terms not to cancel."""
+        return abs(self.coefficients(points)) @ abs(np.einsum("kii->ki", self.projected))
+
+    def rounding(self, points: Array, y: Array, x: Array) -> Array:
+        """What rounding the projected terms does to yᵀ Q x, for each point, output and input."""
+        sizes = self.sizes(points)
+        left, right = (np.sqrt(np.einsum("fi,fij->fj", sizes, abs(z) ** 2)) for z in (y, x))
+        return EPS * left[:, :, None] * right[:, None, :]

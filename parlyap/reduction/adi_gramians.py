@@ -11,7 +11,12 @@ from parlyap.dense.response import Modal
 from parlyap.equations.adi import Adi
 from parlyap.notices import notify, show_progress
 from parlyap.parallel.columns import Columns
-from parlyap.reduction.gramian_pair import ABOVE_NOISE, GramianPair
+from parlyap.reduction.gramian_pair import (
+    ABOVE_NOISE,
+    ONE_SIDED_SHARE,
+    TWO_SIDED_SHARE,
+    GramianPair,
+)
 from parlyap.reduction.hankel import Hankel
 from parlyap.reduction.remainder import Excess, Remainder, excess_over
 from parlyap.reduction.statics import Statics
@@ -29,9 +34,6 @@ from parlyap.systems.state_space import StateSpace
 _TOUCHED = 0.5  # the damping of a shift that is eight times too large or too small
 _REACH = 3  # so a new shift may lie this factor above the lowest mode that it is for
 _HANKEL_ACCURACY = 1e-9  # of the largest value, for the two-sided remainder, which is their error
-# Of the goal. Each remainder then adds about 0.3% to the bound, which is all that the choice of
-# shifts, and with it the number of ranks, can change of it.
-_ONE_SIDED_SHARE, _TWO_SIDED_SHARE = 1 / 50, 1 / 1000
 _STALL_STEPS, _STALL_GROWTH = 60, 1.5  # it has stalled if it took this much more to no avail
 _LONGEST_BATCH, _LEAST_GROWTH = 200, 1.1  # between two SVDs, which cost as much as many steps
 _DISCOVERY, _MOST_DISCOVERIES = 100, 2  # such a rise means a new mode, and patience starts afresh
@@ -180,8 +182,8 @@ class AdiGramians(GramianPair):
 
     def _excess(self, goal: float, earlier_poles: Array) -> Excess:
         layout, least = self.system.layout, ABOVE_NOISE * self.noise
-        two_sided = min(_HANKEL_ACCURACY * self.hankel.largest, _TWO_SIDED_SHARE * goal)
-        allowed = Remainder(max(_ONE_SIDED_SHARE * goal, least), max(two_sided, least))
+        two_sided = min(_HANKEL_ACCURACY * self.hankel.largest, TWO_SIDED_SHARE * goal)
+        allowed = Remainder(max(ONE_SIDED_SHARE * goal, least), max(two_sided, least))
         pairs = ((self.statics.Y, self._primal.B_perp), (self.statics.X, self._dual.B_perp))
         static = tuple(float(np.linalg.norm(layout.inner(*pair))) for pair in pairs)
         surrogate = self._whole_surrogate()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parlyap.dense import PRINTED, TINY, Array
-from parlyap.dense.doubling import doubled_factor
+from parlyap.dense.doubling import doubled_factors
 from parlyap.dense.response import Modal
 from parlyap.dense.svd import svd
 from parlyap.notices import notify, show_progress
@@ -92,6 +92,7 @@ def _small_models(gramians: GramianPair, solver: ShiftedSolver) -> Iterator[_Sma
         return
     system, layout, made = gramians.system, gramians.system.layout, solver.factorizations
     show_progress("checking the figures")
+    surrogate = gramians.surrogate()
     model = project(system, *gramians.hankel.bases(gramians.rank))
     for is_careful in (False, True):
         with phase("check"):
@@ -100,11 +101,8 @@ def _small_models(gramians: GramianPair, solver: ShiftedSolver) -> Iterator[_Sma
             figures = layout.redundantly(_figures, model, affordable_points(system))
             if figures is None:
                 continue
-            points = [s if solver.can_afford(s) else complex(abs(s)) for s in figures[2]]
-            whole = replace(model, D=gramians.feedthrough)
-            errors = errors_at(
-                system, solver, gramians.statics, whole, points, PRINTED * gramians.hankel.largest
-            )
+            whole, size = replace(model, D=gramians.feedthrough), PRINTED * gramians.hankel.largest
+            errors = errors_at(system, solver, gramians.statics, whole, surrogate, figures[2], size)
             solver.factorizations = made
         yield _SmallModel(is_careful, *figures[:2], *errors)
     gramians.stop = Stop.REFUTED
@@ -112,12 +110,8 @@ def _small_models(gramians: GramianPair, solver: ShiftedSolver) -> Iterator[_Sma
 
 def _figures(model: Reduction, count: int) -> tuple[float, Array, list[complex]] | None:
     """Its H2 norm, its Hankel values, and the mirror images of its poles with the highest peaks."""
-    modal, identity = Modal.of(model.A, model.B, model.C), np.eye(len(model.A))
-    Z_c, Z_o = (
-        doubled_factor(model.A, identity, model.B),
-        doubled_factor(model.A.T, identity, model.C.T),
-    )
-    if Z_c is None or Z_o is None:
+    if not (factors := doubled_factors(model.A, model.B, model.C)):
         return None
+    (Z_c, Z_o), modal = factors, Modal.of(model.A, model.B, model.C)
     points = [complex(abs(pole.real), pole.imag) for pole in modal.by_peak()[:count]]
     return float(np.linalg.norm(model.C @ Z_c)), svd(Z_o.T @ Z_c)[1], points

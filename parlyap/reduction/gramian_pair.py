@@ -20,6 +20,9 @@ ABOVE_NOISE = 10
 """A value must be so far above the rounding errors to count."""
 LEAST_BOUND = 1e-10
 """Of the largest Hankel value; below it, estimates of rounding are too rough."""
+ONE_SIDED_SHARE, TWO_SIDED_SHARE = 1 / 50, 1 / 1000
+"""Of the goal. Each remainder then adds about 0.3% to the bound, which is all that the choice of
+shifts, and with it the number of ranks, can change of it."""
 
 _LEAST_VISIBLE = 1e-13  # of the largest Hankel value; below it the product is rounding
 TYPICAL_ROUNDING = 0.1  # of the worst case

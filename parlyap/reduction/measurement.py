@@ -43,9 +43,8 @@ def measured_error(
         frequencies, expected = layout.redundantly(_likely_peaks, system, model, surrogate)
         if surrogate.is_rough and solver.can_afford(1j):
             frequencies += _resonances(system, solver, model, surrogate)
-        # A real point at the same distance from 0 is the next best thing to a frequency.
-        peaks = [1j * w if solver.can_afford(1j) else complex(w) for w in frequencies]
-        return float(errors_at(system, solver, statics, model, peaks, expected)[1].max())
+        peaks = [1j * w for w in frequencies]
+        return float(errors_at(system, solver, statics, model, surrogate, peaks, expected)[1].max())
 
 
 def errors_at(
@@ -53,17 +52,24 @@ def errors_at(
     solver: ShiftedSolver,
     statics: Statics,
     model: Reduction,
+    surrogate: Surrogate,
     wanted: list,
     size: float,
 ) -> tuple[Array, Array]:
-    """Collective. The points, which are 0, the held shifts and these, and the error at each.
+    """Collective. The points, which are 0, these and ADI's held shifts, and the error at each.
 
     Errors of this ``size`` are measured to three digits.
     """
-    points = [s for s in dict.fromkeys([*solver.held, *wanted]) if s != statics.point]
-    full = {complex(statics.point): (statics.gain, statics.rounding)}
+    full, harmless = {complex(statics.point): (statics.gain, statics.rounding)}, size / 1000
     try:
-        values = zip(*transfer_function(system, solver, points, size / 1000), strict=True)
+        for s in wanted if surrogate.checked_gain else ():
+            if (found := surrogate.checked_gain(s))[1] <= harmless:
+                full[s] = found
+        # A real point at the same distance from 0 is the next best thing to a complex one.
+        rest = [s if solver.can_afford(s) else complex(abs(s)) for s in wanted if s not in full]
+        held = () if surrogate.checked_gain else solver.held  # a projection interpolates at those
+        points = [s for s in dict.fromkeys([*held, *rest]) if s not in full]
+        values = zip(*transfer_function(system, solver, points, harmless), strict=True)
         full |= zip(points, values, strict=True)
     except SolveFailed as failure:
         notify(f"the error is measured only at s = 0, since {failure}")

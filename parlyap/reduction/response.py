@@ -4,16 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parlyap.dense import EPS, PRINTED, Array
-from parlyap.errors import InputError
+from parlyap.dense import EPS, Array
 from parlyap.notices import show_progress
 from parlyap.parallel.compensated import compensated_inner
 from parlyap.shifted.accurate import by_shift, corrections, defect, solved
-from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.systems.state_space import StateSpace
 
-_ACCURATE = 1e-9  # of G; rounding errors beyond this are refined away
+ACCURATE = 1e-9
+"""Of G; rounding errors beyond this are refined away."""
 
 
 def transfer_function(
@@ -34,23 +33,6 @@ def transfer_function(
     return np.array([G for G, _ in values], complex), np.array([error for _, error in values])
 
 
-def full_response(
-    system: StateSpace, solver: ShiftedSolver, frequencies: Array, points: Array
-) -> tuple[Array, Array]:
-    """Collective. G at the frequencies' points, and those at which rounding errors spoil it."""
-    distinct, positions = np.unique(points.real + 1j * abs(points.imag), return_inverse=True)
-    try:
-        G, errors = transfer_function(system, solver, [complex(s) for s in distinct])
-    except SingularShift as failure:
-        omega = frequencies[distinct[positions] == failure.shift][0]
-        raise InputError(
-            f"the system has a pole at the frequency {omega:g}: leave that one out"
-        ) from None
-    is_spoilt = ~(errors <= PRINTED * np.linalg.norm(G, axis=(1, 2)))
-    G = G[positions] + system.D
-    return np.where(points.imag[:, None, None] < 0, G.conj(), G), frequencies[is_spoilt[positions]]
-
-
 def _refined_gain(
     system: StateSpace, solver: ShiftedSolver, s: complex, X: Array, harmless: float
 ) -> tuple[Array, float]:
@@ -65,13 +47,13 @@ def _refined_gain(
     correction, doubt = np.hsplit(layout.inner(Ct, solved(solver, s, defects, A.transposed)), 2)
     G = layout.inner(Ct, X) + correction
     rounding = abs(correction) + abs(doubt)
-    if layout.all(rounding <= _ACCURATE * abs(G) + harmless):
+    if layout.all(rounding <= ACCURATE * abs(G) + harmless):
         return -G, layout.max(rounding)
     # The corrections are never added to X, whose last digits may cancel in C X.
     terms = [compensated_inner(layout, Ct, X)]
     for change, size in corrections(solver, A, E, s, B, X):
         terms.append(compensated_inner(layout, Ct, change))
         G = sum(terms[1:], terms[0])
-        if size < EPS**2 or (size < 1 and layout.all(abs(terms[-1]) <= _ACCURATE * abs(G))):
+        if size < EPS**2 or (size < 1 and layout.all(abs(terms[-1]) <= ACCURATE * abs(G))):
             return -G, 0.0
     return -G, layout.max(abs(terms[-1]))

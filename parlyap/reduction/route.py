@@ -1,13 +1,18 @@
 """How a job finds its spectrum, its Gramians and its unstable modes."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple, cast
 
 from parlyap.dense import NEGLIGIBLE, PRINTED
+from parlyap.errors import NotProjectable
+from parlyap.projection.definite import DefiniteProjection
+from parlyap.projection.region import highest_shift
 from parlyap.reduction.adi_gramians import AdiGramians
 from parlyap.reduction.gramian_pair import GramianPair
+from parlyap.reduction.projected_gramians import DefiniteGramians
 from parlyap.reduction.statics import Statics, statics
+from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import Limits, ShiftedSolver
 from parlyap.shifted.updated import RefinedSolver
 from parlyap.shifts.spectrum import Spectrum
@@ -22,12 +27,15 @@ class Probed(NamedTuple):
     system: StateSpace
     solver: ShiftedSolver
     statics: Statics
+    unrefined: ShiftedSolver
+    """The solver without twice the digits, which is enough for what only spans its solves."""
 
 
 class Route:
     """By ADI, which takes any pencil. A kind of model may know better. Collective throughout."""
 
-    is_projection = False
+    is_projection, degree = False, 1
+    """The degree is that of the Q(s) that it works on."""
 
     def sensitive(self, system: StateSpace) -> float:
         """If rounding can change the static response by more, products get twice the digits."""
@@ -40,28 +48,57 @@ class Route:
         return spectrum
 
     def gramians(self, probed: Probed, settings: Settings) -> GramianPair:
-        return AdiGramians(*probed, settings)
+        return AdiGramians(*probed[:3], settings)
 
     def unstable_part(
         self, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum
     ) -> UnstablePart:
         return UnstablePart(system, solver, spectrum)
 
+    def kept(self, statics: Statics) -> list[complex]:
+        """The shifts of the probe that the Gramians use too."""
+        return []
+
     def probe(self, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> Probed:
         """With twice the digits if the model needs them. Factorisations are counted from here."""
-        found = statics(system, solver, spectrum)
+        found, unrefined = statics(system, solver, spectrum), solver
         if not solver.inexact and sensitivity(system, solver, found.point) > self.sensitive(system):
             compensated = system.compensated()
             refining = RefinedSolver(solver, compensated.A, compensated.E)
             better = statics(compensated, cast(ShiftedSolver, refining), spectrum)
             if refining.error < NEGLIGIBLE:  # or the solves have no first digit to build on
                 system, solver, found = compensated, cast(ShiftedSolver, refining), better
-        solver.keep_only([])
-        solver.factorizations = 0
-        return Probed(system, solver, found)
+        solver.keep_only(self.kept(found))
+        solver.factorizations = len(solver.held)
+        return Probed(system, solver, found, unrefined)
 
     @contextmanager
     def probing(self, system: StateSpace, limits: Limits, tol: float) -> Iterator[Probed]:
         """The same from the start, for both Gramians of a stable system."""
         with prepared(system, limits, Settings(tol).target, system.m + system.p) as (solver, rough):
             yield self.probe(system, solver, self.stable_spectrum(system, solver, rough))
+
+
+class ProjectedRoute(Route):
+    """By a projection with a few real shifts, for a definite model."""
+
+    is_projection = True
+
+    def stable_spectrum(
+        self, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum
+    ) -> Spectrum:
+        if solver.groups > 1:  # while one group factorises at 0, another need not wait
+            sweep = [0j, complex(highest_shift(spectrum))]
+            with suppress(SingularShift):
+                solver.solve(sweep, [(system.B[:, :1], system.A.transposed)])
+        return spectrum
+
+    def kept(self, statics: Statics) -> list[complex]:
+        return [complex(statics.point), complex(highest_shift(statics.spectrum))]
+
+    def gramians(self, probed: Probed, settings: Settings) -> GramianPair:
+        system, solver, statics, unrefined = probed
+        if statics.point or not solver.definite:
+            raise NotProjectable
+        projection = DefiniteProjection(system, statics.spectrum, solver.costs)
+        return DefiniteGramians(projection, unrefined, statics, settings)

@@ -3,6 +3,7 @@
 For ADI's factors it costs no product with A, since ``A Z = E Z S + B L``.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,6 +49,8 @@ class Surrogate:
     bands: list[Band]
     is_rough: bool = False
     """Whether it may lack resonances, or have them in the wrong place."""
+    checked_gain: Callable[[complex], tuple[Array, float]] | None = None
+    """Collective. The full model's G(s) − D and its uncertainty, with no new factorisation."""
 
     @property
     def poles(self) -> Array:

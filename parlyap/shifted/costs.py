@@ -28,6 +28,8 @@ _PRODUCT_ENTRY, _PRODUCT_COLUMN, _PRODUCT_CALL = 0.5e-9, 0.6e-9, 3e-4
 _PRODUCTS, _BICGSTAB, _COMPLEX_ITERATION = 50, 1.6, 6
 # Seconds of Galerkin's correction: for the cube of Z's columns, for an entry of Z, and for a call.
 _CORRECTION_CUBE, _SKETCH_ENTRY, _CORRECTION_CALL = 2.25e-9, 3e-9, 1e-2
+# Of a projection: for the cube of its small model's states, and for a column times an entry of V.
+_PROJECTION_CUBE, _PROJECTION_ENTRY = 4e-9, 4e-10
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,14 @@ def correction_seconds(layout: Layout, columns: int) -> float:
     return dense + _SKETCH_ENTRY * layout.n * columns / layout.ranks + _CORRECTION_CALL
 
 
+def projection_seconds(
+    costs: "Costs", width: int, layout: Layout, degree: int, columns: int
+) -> float:
+    """Of a basis with so many columns, times the ranks. A step of the costs solves for ``width``."""
+    dense = _PROJECTION_CUBE * (degree * columns) ** 3 * layout.ranks
+    return columns * costs.solve / width + _PROJECTION_ENTRY * layout.n * columns**2 + dense
+
+
 @dataclass(frozen=True)
 class Costs:
     """Seconds for a group to factorise a real shift and to take one step with it; and a pair's."""
@@ -89,6 +99,11 @@ class Costs:
         product = form.entries * (_PRODUCT_ENTRY + _PRODUCT_COLUMN * work.width) / form.layout.ranks
         solve = _PRODUCTS * (1 if form.definite else _BICGSTAB) * (product + _PRODUCT_CALL)
         return Costs(product, solve, product, _COMPLEX_ITERATION * solve)
+
+    @property
+    def point(self) -> float:
+        """Of the frequency response by a factorisation, with the solves that refine it."""
+        return self.pair_factor + 3 * self.pair_solve
 
     def with_steps_dearer(self, factor: float) -> "Costs":
         return replace(self, solve=factor * self.solve, pair_solve=factor * self.pair_solve)

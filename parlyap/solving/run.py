@@ -158,7 +158,7 @@ class Run:
     def _batch(self, shifts: list[complex], target: float) -> Iterator[None]:
         # Iterations that share a run take every step together, so that they have the same shifts.
         own_target = target if len(self.iterations) == 1 else EVERY_STEP
-        for sweep in self._solver.sweeps(shifts):
+        for sweep in self._solver.sweeps(shifts, self.iterations[0].max_cancellation):
             room = (self._max_steps or DEFAULT_MAX_STEPS) - self.steps
             fitting = sum(end <= room for end in accumulate(map(width, sweep)))
             if fitting:

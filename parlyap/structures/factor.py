@@ -1,6 +1,7 @@
 """A Gramian of a symmetric structure, from the Gramian of its projected model."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -30,7 +31,8 @@ class StructuralGramian(StructureProjection):
         first, second = system.B[0::2], system.B[1::2]
         # The dual's right-hand side holds the outputs, of which either half may be zero.
         ports = (first + second, first, second) if system.A.transposed else (second, second, first)
-        super().__init__(system, spectrum, *ports)
+        model = system.view(Ct=system.B).polynomial()
+        super().__init__(system, replace(model, ports=ports), spectrum)
         self._Z = Columns(system.layout)
         self._solved_order, self._wanted = 0, 0.0
 
@@ -73,7 +75,7 @@ class StructuralGramian(StructureProjection):
         self.residual = checked_residual(self._equation, self._Z, 0)
 
     def _small_factor(self) -> Array | None:
-        model, (B, C, Cv) = self.small, self.ports
+        model, (B, C, Cv) = self.small, self.terms.split(self.terms.projected_ports)
         identity = np.eye(len(model.A))
         if self.system.A.transposed:
             return doubled_factor(model.A.T, identity, model.X.T @ C + (model.X @ model.A).T @ Cv)

@@ -3,16 +3,20 @@
 import numpy as np
 
 from parlyap.dense import EPS, NEGLIGIBLE, TINY, Array
+from parlyap.dense.diagonal import superposed
 from parlyap.dense.structure import ModalStructure
+from parlyap.errors import InputError
 from parlyap.projection.basis import Basis
-from parlyap.projection.growth import Projection
+from parlyap.projection.estimate import BoundedProjection, Realization
 from parlyap.projection.region import Axis
 from parlyap.projection.terms import Terms
 from parlyap.shifted.quadratic import interleaved
+from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.solving.stability import NotStable
 from parlyap.structures.supports import BUCKLED
 from parlyap.systems.linearization import Linearized
+from parlyap.systems.polynomial import Polynomial
 
 # A direction that is converging to a massless one looks like a mode far above the spectrum.
 _SPURIOUS = 1e3
@@ -24,47 +28,71 @@ class SmallStructure(ModalStructure):
     def __init__(self, terms: Terms, fastest: float) -> None:
         K, D, M = terms.projected
         super().__init__(M, D, K, fastest)
-        self._modal = self.modal(self.F @ terms.projected_ports, self.X)
-        self._static, self._floor = self.X0 @ terms.projected_ports, self.rayleigh_floor()
+        self._forces, self._floor = terms.projected_ports, self.rayleigh_floor()
+        self._modal = self.modal(self.F @ self._forces, self.X[: 0 if self._modes else None])
         self.poles = self._modal.poles
 
-    def states(self, frequencies: Array) -> Array:
-        return self._modal.response(frequencies) + self._static
+    def states(self, points: Array) -> Array:
+        s, dynamic, static = points[:, None], self.dynamic, self.X0 @ self._forces
+        if not self._modes:
+            return self._modal.response(-1j * points) + static
+        stiffnesses = 1 + s * self.damping.diagonal()[:dynamic] + s * s * self.inertias
+        return superposed(self.shapes[:, :dynamic], self._forces, stiffnesses) + static
 
-    def amplification(self, shifts: Array, frequencies: Array) -> Array:
+    def amplification(self, shifts: Array, points: Array) -> Array:
         """If D ≥ αM + βK, the scalar 1 + (αθ + β) s + θ s² shows it, over all inertias θ."""
         (alpha, beta), inertias = self._floor, self.inertias
-        sigma, omega = shifts[:, None], frequencies[:, None]
-        resonant = np.clip(1 / (omega**2 + TINY), inertias.min(), inertias.max())
-        theta = np.hstack([resonant, np.broadcast_to(inertias, (len(omega), len(inertias)))])
+        sigma, s = shifts[:, None], points[:, None]
+        resonant = np.clip(1 / (abs(s) ** 2 + TINY), inertias.min(), inertias.max())
+        theta = np.hstack([resonant, np.broadcast_to(inertias, (len(s), len(inertias)))])
         damping = alpha * theta + beta
         at_shift = 1 + damping * sigma + theta * sigma**2
-        return (at_shift / (np.hypot(1 - theta * omega**2, damping * omega) + EPS)).max(axis=1)
+        return (at_shift / (abs(1 + damping * s + theta * s * s) + EPS)).max(axis=1)
 
 
-class StructureProjection(Projection):
-    """``ports`` are this rank's rows of B, Cᵀ and Cvᵀ."""
+class StructureProjection(BoundedProjection):
+    """The ports of the ``model`` are B, Cᵀ and Cvᵀ."""
 
     name = "structural"
     small: SmallStructure
 
-    def __init__(self, system: Linearized, spectrum: Spectrum, *ports: Array) -> None:
+    def __init__(
+        self, system: Linearized, model: Polynomial, spectrum: Spectrum, held: float | None = None
+    ) -> None:
         self._structure = structure = system.structure
-        is_restricted = structure.inverse_mass or system.projector
-        layout, matrices = structure.K.layout, (structure.K, structure.D, structure.M)
+        is_restricted, layout = structure.inverse_mass or system.projector, structure.K.layout
         basis = Basis(layout, self._admissible if is_restricted else None, structure.units())
-        splits = np.cumsum([port.shape[1] for port in ports[:-1]])
-        super().__init__(system, Terms(basis, matrices, np.hstack(ports)), splits, Axis(spectrum))
+        super().__init__(system, Terms(basis, model), Axis(spectrum, held))
         all_heavy = layout.all(structure.M.diagonal > 0)
         self._fastest = np.inf if all_heavy else _SPURIOUS * spectrum.high
 
+    def realization(self) -> Realization:
+        model, (forces, displacements, velocities) = (
+            self.small,
+            self.terms.split(self.terms.projected_ports),
+        )
+        B, static = model.F @ forces, model.X0 @ forces
+        C = displacements.T @ model.X + velocities.T @ model.X @ model.A
+        terms = np.linalg.norm(velocities) * abs(model.X0).max() * np.linalg.norm(forces)
+        if abs(velocities.T @ static).max() > NEGLIGIBLE * terms:
+            raise InputError(
+                "G(s) is improper: it grows with s, since a velocity is measured where a force "
+                "meets neither mass nor damping. Measure the displacement, or give --rayleigh."
+            )
+        D = displacements.T @ static + velocities.T @ model.X @ B + self._structure.feedthrough
+        modal, factors = (self._layout.redundantly(f, B, C) for f in (model.modal, model.factors))
+        return Realization(modal, C, D * (abs(D) > NEGLIGIBLE * self.peak), factors)
+
+    def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, float]:
+        G, doubt = super().checked_gain(solver, s)
+        return G, np.inf if self._structure.inverse_mass else doubt  # Q(σ) is then indefinite
+
     def states(self, z: Array) -> Array:
-        """Collective. The system's states for those of the projected first-order model."""
         V, X = self.terms.basis, self.small.X
         return interleaved(V @ (X @ z), V @ (X @ (self.small.A @ z)))
 
     def dual_states(self, z: Array) -> Array:
-        """Collective. The same for the transposed systems, whose first half is (D + s M) y."""
+        """Their first half is (D + s M) y."""
         V, F = self.terms.basis, self.small.F
         y, rate = V @ (F.T @ z), V @ (F.T @ (self.small.A.T @ z))
         return interleaved(self._structure.D @ y + self._structure.M @ rate, y)
@@ -80,12 +108,6 @@ class StructureProjection(Projection):
                 "K is singular to working precision, so the structure's stability cannot be told: "
                 "check its supports, and look for parts that are far stiffer than the rest"
             ) from None
-
-    def _system_rhs(self, r: Array) -> Array:
-        return interleaved(r, 0 * r) if self.system.A.transposed else interleaved(0 * r, r)
-
-    def _solutions(self, X: Array) -> Array:
-        return X[int(self.system.A.transposed) :: 2]
 
     def _unbalanced(self, r: Array) -> Array:
         inverse = self._structure.inverse_mass

@@ -4,11 +4,13 @@ from typing import cast
 
 import numpy as np
 
-from parlyap.dense import Array
+from parlyap.dense import PRINTED, Array
 from parlyap.errors import NotProjectable
 from parlyap.parallel.clock import phase
 from parlyap.parallel.compensated import CompensatedMatrix
-from parlyap.reduction.route import Probed, Route
+from parlyap.reduction.gramian_pair import TYPICAL_ROUNDING
+from parlyap.reduction.projected_gramians import ProjectedGramians
+from parlyap.reduction.route import Probed, ProjectedRoute, Route
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.quadratic import PROPORTIONAL, interleaved
 from parlyap.shifted.solver import ShiftedSolver
@@ -16,7 +18,7 @@ from parlyap.shifts.spectrum import Spectrum, smallest_distance
 from parlyap.solving.gramian import Settings
 from parlyap.solving.stability import NotStable
 from parlyap.solving.unstable import UnstablePart
-from parlyap.structures.gramians import ProjectedGramians
+from parlyap.structures.projection import StructureProjection
 from parlyap.structures.rigid import rigid_modes
 from parlyap.structures.supports import supported_spectrum
 from parlyap.systems.linearization import Linearized
@@ -28,15 +30,16 @@ _FEW_ENTRIES, _SENSITIVE = 200_000, 1e-8
 
 
 def route_for(problem: Problem) -> Route:
-    if not problem.model.is_second_order:
-        return Route()
-    return _Projected() if problem.is_projected else _Linearized()
+    if problem.model.is_second_order:
+        return _Projected() if problem.is_projected else _Linearized()
+    return ProjectedRoute() if problem.is_projected else Route()
 
 
 class _Linearized(Route):
     def stable_spectrum(
         self, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum
     ) -> Spectrum:
+        spectrum = super().stable_spectrum(system, solver, spectrum)
         return supported_spectrum(cast(Linearized, system), solver, spectrum, self.is_projection)
 
     def unstable_part(
@@ -45,15 +48,18 @@ class _Linearized(Route):
         return (_RigidPart if self.is_projection else _SearchedPart)(system, solver, spectrum)
 
 
-class _Projected(_Linearized):
-    is_projection = True
+class _Projected(_Linearized, ProjectedRoute):
+    degree = 2
 
     def sensitive(self, system: StateSpace) -> float:
-        return _SENSITIVE if system.A.nnz < _FEW_ENTRIES else super().sensitive(system)
+        return _SENSITIVE if system.A.nnz < _FEW_ENTRIES else PRINTED / TYPICAL_ROUNDING
 
     def gramians(self, probed: Probed, settings: Settings) -> ProjectedGramians:
-        solver = getattr(probed.solver, "unrefined", probed.solver)  # it only spans its solves
-        return ProjectedGramians(cast(Linearized, probed.system), solver, probed.statics, settings)
+        system, statics = cast(Linearized, probed.system), probed.statics
+        projection = StructureProjection(
+            system, system.polynomial(), statics.spectrum, statics.point
+        )
+        return ProjectedGramians(projection, probed.unrefined, statics, settings)
 
 
 class _SearchedPart(UnstablePart):

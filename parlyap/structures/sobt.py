@@ -22,7 +22,8 @@ from parlyap.reduction import Reduction, SecondOrderForm, Unmet
 from parlyap.reduction.job import Job, Method
 from parlyap.reduction.measurement import search_grid
 from parlyap.reduction.petrov_galerkin import with_stability
-from parlyap.structures.gramians import ProjectedGramians
+from parlyap.reduction.projected_gramians import ProjectedGramians
+from parlyap.structures.projection import SmallStructure
 
 _LEAST_INERTIA = 1e-14  # of the largest; a massless shape gets this much, so that M is definite
 _SIGNIFICANT = 1e-13  # of the heaviest direction of the weighted displacements
@@ -31,7 +32,7 @@ _MARGIN = 0.9  # of the tolerance, for an error that is only estimated
 
 def second_order_truncation(job: Job) -> Reduction:
     """Collective. The smallest model whose error is within the tolerance, of at most the order."""
-    if not job.route.is_projection or job.request.keep_unstable:
+    if job.route.degree < 2 or job.request.keep_unstable:
         raise InputError(
             "sobt needs a second-order model with symmetric M, damping and K, in which neither a "
             "port nor a damper acts on a constraint. It takes neither --shifts nor "
@@ -64,7 +65,7 @@ def _chosen(
     gramians: ProjectedGramians, order: int | None, tol: float | None
 ) -> tuple[Array, Reduction]:
     """The model, and its shapes in the projected basis."""
-    structure = gramians.projection.small
+    structure = cast(SmallStructure, gramians.projection.small)
     modes = structure.shapes[:, : structure.dynamic]
     states = gramians.balanced_states(gramians.rank)
     weights = np.tile(gramians.hankel.values[: gramians.rank], 2) ** 0.5
@@ -98,8 +99,9 @@ def _chosen(
 
 def _model(gramians: ProjectedGramians, q: Array, omega: Array) -> Reduction:
     """For shapes that make M the identity and K the squares of ω. Its state is [ω x; x']."""
-    D = q.T @ gramians.projection.terms.projected[1] @ q
-    D, (B, C, Cv) = (D + D.T) / 2, (q.T @ port for port in gramians.projection.ports)
+    terms = gramians.projection.terms
+    D = q.T @ terms.projected[1] @ q
+    D, (B, C, Cv) = (D + D.T) / 2, terms.split(q.T @ terms.projected_ports)
     A = np.block([[np.zeros_like(D), np.diag(omega)], [-np.diag(omega), -D]])
     form = SecondOrderForm(np.eye(len(D)), D, np.diag(omega**2), B, C.T, Cv.T)
     return Reduction(A, np.vstack([0 * B, B]), np.hstack([C.T / omega, Cv.T]), second_order=form)

@@ -5,13 +5,14 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from parlyap.parallel.resources import limited_blas_threads
+from parlyap.systems.definite import Definite
 from parlyap.systems.descriptor import Descriptor
 from parlyap.systems.discrete import Discrete
 from parlyap.systems.linearization import Linearization
 from parlyap.systems.problem import Keep, Kind, Problem, Purpose
 from parlyap.systems.rebased import Rebased
 
-KINDS: list[type[Kind]] = [Linearization, Descriptor, Rebased, Discrete]
+KINDS: list[type[Kind]] = [Linearization, Descriptor, Rebased, Discrete, Definite]
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from parlyap.parallel.sources import Source
 from parlyap.parallel.transfer import Transfer
 from parlyap.shifted.quadratic import PROPORTIONAL, QuadraticForm, Structure, interleaved
 from parlyap.systems.constraints import sparse_constraints
+from parlyap.systems.polynomial import Polynomial
 from parlyap.systems.problem import Keep, Kind, Problem, Purpose
 from parlyap.systems.state_space import Diagnosis, StateSpace
 
@@ -38,6 +39,19 @@ class Linearized(StateSpace):
 
     def shifted_form(self) -> QuadraticForm:
         return QuadraticForm(self.structure)
+
+    def polynomial(self) -> Polynomial:
+        structure, Ct, half = self.structure, self.outputs("a projection"), int(self.A.transposed)
+        return Polynomial(
+            [
+                M.T if half and not M.is_symmetric() else M
+                for M in (structure.K, structure.D, structure.M)
+            ],
+            (1, 1, 1),
+            (self.B[1::2], Ct[0::2], Ct[1::2]),
+            lambda r: interleaved(r, 0 * r) if half else interleaved(0 * r, r),
+            lambda X: X[half::2],
+        )
 
     def compensated(self) -> "Linearized":
         D, K = CompensatedMatrix(self.structure.D), CompensatedMatrix(self.structure.K)

@@ -51,7 +51,7 @@ class Problem:
     """A model as it stands. Every method is collective."""
 
     is_projected = False
-    """Whether the system is a structure whose Gramians are to come from a projection."""
+    """Whether the system's Gramians are to come from a projection."""
     is_constrained = False
     is_rebased = False
     """Whether the system's states are combinations of the model's."""

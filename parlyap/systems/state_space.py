@@ -17,6 +17,7 @@ from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import SparseMatrix
 from parlyap.shifted.form import ShiftedForm, first_order_form
 from parlyap.shifted.inverse import rough_inverse
+from parlyap.systems.polynomial import Polynomial
 from parlyap.systems.scaling import Scales, equilibrating_scales, pencil_scales
 from parlyap.systems.subspaces import Constraints, Deflated, ScaledConstraints
 
@@ -130,6 +131,10 @@ class StateSpace:
     def shifted_form(self) -> ShiftedForm:
         """Collective. How to solve with A − σE. The caller destroys it."""
         return first_order_form(self.A, self.E)
+
+    def polynomial(self) -> Polynomial:
+        """For a projection."""
+        return Polynomial((self.A, self.E), (-1, 1), (self.B, self.outputs("a projection")))
 
     @property
     def mass(self) -> SparseMatrix:

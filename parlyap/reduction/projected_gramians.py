@@ -1,57 +1,58 @@
-"""The Gramians of a symmetric structure, from its projected model."""
+"""The Gramians of a symmetric model, from its projection."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from parlyap.dense import EPS, NEGLIGIBLE, Array
-from parlyap.dense.doubling import doubled_factor
+from parlyap.dense import EPS, Array
 from parlyap.dense.response import Modal
-from parlyap.errors import InputError
+from parlyap.errors import NotProjectable
 from parlyap.notices import announce_plan, show_progress
 from parlyap.parallel.clock import phase
+from parlyap.projection.definite import DefiniteProjection
+from parlyap.projection.estimate import BoundedProjection
 from parlyap.projection.growth import MAX_ORDER
-from parlyap.reduction.gramian_pair import ABOVE_NOISE, GramianPair
+from parlyap.reduction.gramian_pair import ABOVE_NOISE, LEAST_BOUND, TWO_SIDED_SHARE, GramianPair
 from parlyap.reduction.hankel import Hankel
 from parlyap.reduction.remainder import Remainder
 from parlyap.reduction.statics import Statics
-from parlyap.reduction.surrogate import Band
+from parlyap.reduction.surrogate import Band, Surrogate
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.solving.gramian import Settings
 from parlyap.solving.run import Run
 from parlyap.solving.stability import NotStable
 from parlyap.solving.stop import Stop
-from parlyap.structures.projection import StructureProjection
-from parlyap.systems.linearization import Linearized
 
 # The estimate of the error is a worst case, and is that of the model one round earlier. So the
 # Hankel values are some ten to a hundred times as accurate as these shares suggest.
 _FIRST_TARGET = 3e-8  # of the largest gain
-_GOAL_SHARE = 0.1
-_ORDERS = (250, 500, MAX_ORDER)  # at each, a model that converges slowly may already be usable
 _H2_ERROR, _USABLE_H2_ERROR = 1e-10, 1e-6  # relative
 _LEAST_RATIO = 1e-10  # a damping ratio
 
 
 class ProjectedGramians(GramianPair):
-    system: Linearized
+    _goal_share = 0.1
+    _orders: tuple[int, ...] = (250, 500, MAX_ORDER)
+    """At each, a model that converges slowly may already be usable."""
 
     def __init__(
-        self, system: Linearized, solver: ShiftedSolver, statics: Statics, settings: Settings
+        self,
+        projection: BoundedProjection,
+        solver: ShiftedSolver,
+        statics: Statics,
+        settings: Settings,
     ) -> None:
-        super().__init__(system, statics)
-        announce_plan("a few real shifts for a symmetric structure", *solver.describe())
-        Ct = system.outputs("a reduction")
-        ports = system.B[1::2], Ct[0::2], Ct[1::2]
-        self.projection = StructureProjection(system, statics.spectrum, *ports)
-        settings.watch.resume(self.projection)
-        self._run = Run(
-            solver, statics.spectrum, [self.projection], _FIRST_TARGET, watch=settings.watch
-        )
-        self._schedule, self._orders = self.projection.schedule(), iter(_ORDERS)
-        self.projection.max_order = next(self._orders)
-        self._order = 0
-        self._factors = [np.zeros((0, 0))] * 2
+        super().__init__(system := projection.system, statics)
+        announce_plan("a projection with a few real shifts", *solver.describe())
+        self.projection, self._solver = projection, solver
+        settings.watch.resume(projection)
+        self._run = Run(solver, statics.spectrum, [projection], _FIRST_TARGET, watch=settings.watch)
+        self._schedule, self._limits = projection.schedule(solver), iter(self._orders)
+        projection.max_order, self._order, self._norm = next(self._limits), 0, 0.0
+        self._factors = np.zeros((0, 0)), np.zeros((0, 0))
         self._hankel = Hankel(system.layout, np.zeros((0, 0)), 0.0, np.asarray, np.asarray)
         self._modal = Modal(-np.ones(1, complex), np.zeros((1, system.m)), np.zeros((system.p, 1)))
         if system.input_norm and system.dual().input_norm:  # or else G = 0
@@ -64,10 +65,14 @@ class ProjectedGramians(GramianPair):
     def _bands(self) -> list[Band]:
         return [Band(self._modal)]
 
+    def surrogate(self) -> Surrogate:
+        checked = partial(self.projection.checked_gain, self._solver) if self._order else None
+        return replace(super().surrogate(), checked_gain=checked)
+
     def converge(self, goal: Callable[[Hankel], float]) -> None:
         while self.rank and not self.stop:
             wanted = goal(self.hankel)
-            allowed = max(_GOAL_SHARE * wanted, ABOVE_NOISE * self.noise)
+            allowed = max(self._goal_share * wanted, ABOVE_NOISE * self.noise)
             if self.remainder.two_sided <= allowed:
                 return
             if self.projection.exhausted and self._is_usable(wanted):
@@ -78,19 +83,16 @@ class ProjectedGramians(GramianPair):
                 return
 
     def h2_norm(self) -> tuple[float, float]:
-        while self.rank:
-            norm = float(np.linalg.norm(self._outputs() @ self._factors[0]))
-            error = float(self.projection.h2_errors.sum() ** 0.5 / norm)
-            usable = self.projection.exhausted and error <= _USABLE_H2_ERROR
-            if error <= _H2_ERROR or usable or self.stop:
-                return norm, 2 * error
-            if not self._lower_error(self.projection.residual * _H2_ERROR / error):
-                error = float(
-                    self.projection.h2_errors.sum() ** 0.5 / norm
-                )  # 0 if nothing is missing
-                self.stop = self.stop or (Stop.RANK if error > _USABLE_H2_ERROR else None)
-                return norm, 2 * error
-        return 0.0, 0.0
+        def error() -> float:
+            return float(self.projection.h2_errors.sum() ** 0.5 / self._norm) if self.rank else 0.0
+
+        while error() > _H2_ERROR and not self.stop:
+            if self.projection.exhausted and error() <= _USABLE_H2_ERROR:
+                break
+            if not self._lower_error(self.projection.residual * _H2_ERROR / error()):
+                self.stop = self.stop or (Stop.RANK if error() > _USABLE_H2_ERROR else None)
+                break
+        return self._norm if self.rank else 0.0, 2 * error()
 
     def balanced_states(self, order: int) -> Array:
         """So many balanced states and their duals, as states of the projected model."""
@@ -101,7 +103,7 @@ class ProjectedGramians(GramianPair):
         """Whether the basis could grow."""
         projection, run = self.projection, self._run
         if projection.exhausted:
-            projection.max_order = next(self._orders, 0)
+            projection.max_order = next(self._limits, 0)
             if not projection.max_order:
                 return False
             projection.exhausted, run.stop = False, None
@@ -120,29 +122,14 @@ class ProjectedGramians(GramianPair):
             self._balance()
         return True
 
-    def _outputs(self) -> Array:
-        model, (_, C, Cv) = self.projection.small, self.projection.ports
-        return C.T @ model.X + Cv.T @ model.X @ model.A
+    def _rounding(self) -> float:
+        """Of the projected model's G, as far as the statics do not show it."""
+        return 0.0
 
     def _balance(self) -> None:
-        projection, layout = self.projection, self.system.layout
-        model, (forces, displacements, velocities) = projection.small, projection.ports
-        A, B, C = model.A, model.F @ forces, self._outputs()
-        static = model.X0 @ forces
-        if abs(velocities.T @ static).max() > NEGLIGIBLE * np.linalg.norm(velocities) * abs(
-            model.X0
-        ).max() * np.linalg.norm(forces):
-            raise InputError(
-                "G(s) is improper: it grows with s, since a velocity is measured where a force "
-                "meets neither mass nor damping. Measure the displacement, or give --rayleigh."
-            )
-        feedthrough = displacements.T @ static + velocities.T @ model.X @ B
-        feedthrough += self.system.structure.feedthrough
-        self.feedthrough = feedthrough * (abs(feedthrough) > NEGLIGIBLE * projection.peak)
-        self._modal = layout.redundantly(model.modal, B, C)
-        Z_c = layout.redundantly(doubled_factor, A, np.eye(len(A)), B)
-        Z_o = layout.redundantly(doubled_factor, A.T, np.eye(len(A)), C.T)
-        if Z_c is None or Z_o is None:
+        projection = self.projection
+        self._modal, C, self.feedthrough, factors = projection.realization()
+        if not factors:
             poles = self._modal.poles
             ratios = -poles.real / abs(poles)
             undamped = poles[ratios <= max(ratios.min(), _LEAST_RATIO)]
@@ -152,12 +139,44 @@ class ProjectedGramians(GramianPair):
                 "the structure is only marginally stable, or so nearly that its stability cannot "
                 f"be told: the damping misses a mode near {abs(weakest):.4g} rad/s. Add --rayleigh."
             )
-        self._factors = [Z_c, Z_o]
+        Z_c, Z_o = self._factors = factors
         noise = EPS * float(np.linalg.norm(Z_c, axis=1) @ np.linalg.norm(Z_o, axis=1))
+        self._norm = float(np.linalg.norm(C @ Z_c))
         self._hankel = Hankel(
-            layout,
+            self.system.layout,
             Z_o.T @ Z_c,
-            noise,
+            noise + self._rounding(),
             lambda right: projection.states(Z_c @ right),
             lambda left: projection.dual_states(Z_o @ left),
         )
+
+
+class DefiniteGramians(ProjectedGramians):
+    """As accurate as ADI's, which takes over wherever they cannot be."""
+
+    _goal_share, _orders = TWO_SIDED_SHARE, (MAX_ORDER,)
+
+    def _rounding(self) -> float:
+        projection = cast(DefiniteProjection, self.projection)
+        rounding = self.system.layout.redundantly(projection.rounding)
+        import os
+
+        if os.environ.get("DBG"):
+            print(
+                "q",
+                len(projection.basis),
+                "round",
+                rounding / projection.peak,
+                self.statics.rounding / projection.peak,
+                "err",
+                projection.errors / projection.peak,
+                projection.region.shifts,
+                [
+                    sum(s.block.shape[1] for s in projection.steps if s.shift == x)
+                    for x in projection.region.shifts
+                ],
+            )
+        allowed = max(LEAST_BOUND * projection.peak / ABOVE_NOISE, self.statics.rounding)
+        if projection.exhausted or not rounding <= allowed:
+            raise NotProjectable
+        return rounding / ABOVE_NOISE

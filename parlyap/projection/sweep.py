@@ -1,0 +1,200 @@
+"""G at many points, from a projection that grows until it is accurate at each of them.
+
+It suits any model, stable or not. A round changes G by y_newᵀ r_b, where y_new are the new columns'
+share of the outputs' states. The product of those two sizes stands for the error before the round.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import TINY, Array
+from parlyap.dense.pencil import SchurPencil
+from parlyap.notices import show_progress
+from parlyap.parallel.compensated import CompensatedMatrix
+from parlyap.projection.basis import Basis
+from parlyap.projection.check import checked_gain
+from parlyap.projection.growth import Projection, Response
+from parlyap.projection.region import Region
+from parlyap.projection.terms import Terms
+from parlyap.shifted.costs import projection_seconds
+from parlyap.shifted.solver import ShiftedSolver
+from parlyap.systems.state_space import StateSpace
+
+Allowance = Callable[[Array, Array, Array], Array]
+"""The error that each entry may have, given the points, G − D there, and each entry's scale."""
+
+_MARGIN = 0.3  # of the allowance, for the estimated error; rounding may take the rest
+_AT_ONCE = 100  # points that steer the growth, or whose states are held together
+
+
+class Values(NamedTuple):
+    """With the points along a first axis."""
+
+    G: Array
+    allowed: Array
+    missing: Array
+    """The estimated error of the projection over what it should be, at most."""
+    rounding: Array
+    """The same for the rounding errors of the small model."""
+    cancellation: Array
+    """And for those of the sparse products."""
+
+
+class Sweep(Projection):
+    """Its ``errors`` are relative to what is allowed."""
+
+    name, needs_stability = "sweep", False
+
+    def __init__(
+        self, system: StateSpace, solver: ShiftedSolver, region: Region, allowance: Allowance
+    ) -> None:
+        model, layout = system.polynomial(), system.polynomial().matrices[0].layout
+        self._center = float(region.shifts[len(region.shifts) // 2])
+        sizes = sum(self._center**k * abs(M.diagonal) for k, M in enumerate(model.matrices))
+        units = np.where(sizes > 0, sizes, layout.max(np.asarray(sizes)) or 1)[:, None] ** -0.5
+        super().__init__(system, Terms(Basis(layout, None, units), model), region, np.zeros(0))
+        self._solver, self._allowance, self.peak, self.target = solver, allowance, 1.0, _MARGIN
+        # Unless the terms are symmetric, every other round is for the transposed model.
+        is_input = np.arange(len(self._driven)) < system.m
+        self._sides = [(system, model, self._driven)]
+        if not all(M.is_symmetric() for M in model.matrices):
+            dual = system.dual(), system.dual().polynomial(), self._driven & ~is_input
+            self._sides = [(system, model, self._driven & is_input), dual]
+        self._turns = cycle(self._sides)
+        self.system, self.model, self._driven = next(self._turns)
+        self._small: SchurPencil | None = None
+        self._at_start, self._earlier = self._small, [self._small] * len(region.shifts)
+        """The small model before this round, and before the last round of each shift."""
+        self._noise = np.zeros((0, 0))
+        self._open, self._stride = np.zeros(len(region.shifts)), 1
+
+    def responses(self, points: Array) -> Values:
+        """Collective. It grows as long as that costs less than solving where it is still wrong."""
+        values = self._values(points)
+        while (is_open := ~(values.missing <= 1)).any() and not self.exhausted:
+            self._grow_for(points[is_open])
+            self._sample_noise()
+            values = self._values(points)
+        is_exact = self.terms.model is not self._sides[0][1]
+        if not is_exact and ((values.cancellation > 1) & (values.rounding <= 1) & ~is_open).any():
+            *lower, highest = self.terms.model.matrices  # a mass matrix does not cancel
+            matrices = [*map(CompensatedMatrix, lower), highest]
+            self.terms = Terms(self.terms.basis, replace(self.terms.model, matrices=matrices))
+            self.terms.catch_up()
+            self._solve_small_model()
+            self._sample_noise()
+            values = self._values(points)
+        return values
+
+    def checked_gain(self, s: complex) -> tuple[Array, Array]:
+        """Collective. From the full model, if its Q(σ) is definite, and how far that may be off."""
+        shift = self.region.shifts[self.region.nearest_shifts(np.array(s))]
+
+        def solved() -> tuple[Array, float]:
+            Q, root = self.terms.at(s), np.linalg.inv(sla.cholesky(self.terms.at(shift)))
+            q = np.linalg.solve(Q, self.terms.projected_ports)
+            return q, 1 / sla.svdvals(root.T @ Q @ root)[-1]
+
+        q, amplification = self._layout.redundantly(solved)
+        return checked_gain(self.terms, self._solver, s, q, shift, amplification)
+
+    def _grow_for(self, points: Array) -> None:
+        self._stride = -(-len(points) // _AT_ONCE)
+        solver, points = self._solver, points[:: self._stride]
+        self.response = self._layout.redundantly(self._response_at, points)
+        self._open = np.bincount(self.region.nearest_shifts(points), minlength=len(self.errors))
+        self.errors, self.residual = np.where(self._open, np.inf, 0), 1.0
+        schedule = self.schedule(solver)
+        while self._solves_left or self._passes_left or not self._may_stop():
+            for sweep in solver.sweeps(next(schedule), self.max_cancellation):
+                show_progress("projecting the full model", f"{len(self.basis)} columns")
+                B = self.rhs(0)
+                side, rtols = (B, self.system.A.transposed), [self.inner_tolerances(B, 0)]
+                self.advance(sweep, solver.solve(sweep, [side], rtols)[0], 0)
+
+    def _may_stop(self) -> bool:
+        if self.system is not self._sides[0][0]:
+            return False
+        solver, size, degree = self._solver, len(self.basis), len(self.terms.projected) - 1
+        spent = projection_seconds(solver.costs, self.system.m, self._layout, degree, size)
+        left = self._stride * self._open.sum() * solver.costs.point
+        solver.make_room(size)
+        if self.residual > self.target:
+            self.exhausted |= spent > left or not solver.has_room_for(size)
+        return self.exhausted or self.residual <= self.target
+
+    def _finish_round(self) -> None:
+        self.system, self.model, self._driven = side = next(self._turns)
+        if side is not self._sides[0]:
+            self.catch_up()
+            return
+        for index in np.flatnonzero(self._active & (self._open > 0)):
+            self._earlier[index] = self._at_start
+        super()._finish_round()
+        self._at_start = self._small
+
+    def _solve_small_model(self) -> None:
+        terms = self.terms.projected * np.array(self.model.signs)[:, None, None]
+        scale = self._center - self.region.origin
+        self._small = self._layout.redundantly(SchurPencil, terms, self._center, scale)
+        self.response = self._layout.redundantly(self._response_at, self.response.points)
+
+    def _response_at(self, points: Array) -> Response:
+        ports, m = self.terms.projected_ports, self.terms.model.ports[0].shape[1]
+        q = np.zeros((len(points), *ports.shape), complex)
+        if self._small:
+            q[:, :, :m] = self._small.solve(points, ports[:, :m], False)
+            q[:, :, m:] = self._small.solve(points, ports[:, m:], True)
+        return Response(points, q, np.ones(len(points)))
+
+    def _errors_at(self, before: Response, index: int) -> Array:
+        inside = self.region.nearest_shifts(self.response.points) == index
+        errors = self._values_of(Response(*(X[inside] for X in self.response))).missing
+        self._open[index] = np.count_nonzero(~(errors <= self.target))
+        return np.nan_to_num(errors, nan=np.inf)
+
+    def _sample_noise(self) -> None:
+        """Vᵀ δQ₀ V, for a diagonal δQ₀ that acts as the rounding errors of products with Q₀ do."""
+        units = self.terms.basis.units
+        noise = units * self.terms.model.matrices[0].rounding(units, np.eye(1))
+        noise *= self._layout.random(1, seed=16)
+        self._noise = np.hstack([self.basis.inner(noise * V) for V in self.basis.pages()])
+
+    def _values(self, points: Array) -> Values:
+        parts = [
+            self._layout.redundantly(lambda s: self._values_of(self._response_at(s)), some)
+            for some in np.split(points, range(_AT_ONCE, len(points), _AT_ONCE))
+        ]
+        return Values(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _values_of(self, response: Response) -> Values:
+        terms, (points, q, _) = self.terms, response
+        (b, c), (x, y) = terms.sides(terms.projected_ports, points), terms.sides(q, points)
+        yT, known = y.swapaxes(1, 2), len(self._noise)
+        G = c.swapaxes(1, 2) @ x + yT @ terms.imbalance(points, x, 0)
+        # An entry is measured against the largest, unless its own ports respond less than that.
+        own = abs(np.sum(c * y, axis=1))[:, :, None] * abs(np.sum(b * x, axis=1))[:, None]
+        scale = np.clip(np.sqrt(own), abs(G), abs(G).max(axis=(1, 2), keepdims=True))
+        allowed, rounding = self._allowance(points, G, scale) + TINY, terms.rounding(points, y, x)
+        cancellation = abs(yT[:, :, :known] @ self._noise @ x[:, :known])
+        missing = self._changes(points, y) / np.maximum(allowed, rounding)
+        shares = missing, rounding / allowed, cancellation / allowed
+        return Values(G, allowed, *(share.max(axis=(1, 2)) for share in shares))
+
+    def _changes(self, points: Array, y: Array) -> Array:
+        terms, m = self.terms, self.terms.model.ports[0].shape[1]
+        changes = np.full((len(points), y.shape[2], m), np.inf)
+        for index, earlier in enumerate(self._earlier):
+            if earlier and (inside := self.region.nearest_shifts(points) == index).any():
+                s, size = points[inside], earlier.order
+                x = earlier.solve(s, terms.projected_ports[:size, :m], False)
+                units = np.sqrt(terms.sizes(s)[:, size:, None]) + TINY
+                r = np.linalg.norm(terms.imbalance(s, x, size) / units, axis=1)
+                new = np.linalg.norm(y[inside, size:] * units, axis=1)
+                changes[inside] = new[:, :, None] * r[:, None]
+        return changes
