@@ -25,10 +25,8 @@ def new_directions(basis: Columns, X: Array, projector: Operator | None = None) 
             X = projector(X)
         if len(basis):
             X = X - basis @ basis.inner(X)
-        if cutoff < 0.5:
-            R = layout.r_factor(X)
-        else:  # X is now nearly orthonormal, so its Gram matrix loses nothing
-            R = semidefinite_factor(layout.inner(X, X)).T
+        # In the second pass X is nearly orthonormal, so its Gram matrix loses nothing.
+        R = layout.r_factor(X) if cutoff < 0.5 else semidefinite_factor(layout.inner(X, X)).T
         X = combine(X, layout.redundantly(_normalizer, R, cutoff))
     return X[:, : layout.n - len(basis)]
 

@@ -54,7 +54,7 @@ class Projection(Iteration):
 
     def __init__(self, system: StateSpace, terms: Terms, region: Region, points: Array) -> None:
         super().__init__(system)
-        self.terms, self.model, self.region = terms, terms.model, region
+        self.terms, self.region = terms, region
         self.basis, self._layout = terms.basis.columns, terms.basis.columns.layout
         self.max_order, self.peak, self.target = MAX_ORDER, 0.0, 0.0
         self.errors = np.full(len(region.shifts), np.inf)
@@ -90,10 +90,10 @@ class Projection(Iteration):
                 yield shifts
 
     def rhs(self, target: float) -> Array:
-        return self.model.rhs(self._rhs)
+        return self.terms.model.rhs(self._rhs)
 
     def advance(self, sweep: list[complex], X: Array, target: float) -> None:
-        basis, model = self.terms.basis, self.model
+        basis, model = self.terms.basis, self.terms.model
         for shift, x in zip(sweep, np.hsplit(model.solutions(X), len(sweep)), strict=True):
             self._take(Step(shift, basis.added_by(x), np.zeros((0, 0)), self.residual))
         self._solves_left -= len(sweep)
@@ -157,9 +157,9 @@ class Projection(Iteration):
         if len(self.basis):
             of_ports, of_terms = layout.redundantly(self._random_combinations)
             R = combine(self.terms.ports, of_ports)
-            for M, q in zip(self.model.matrices, of_terms, strict=True):
+            for M, q in zip(self.terms.model.matrices, of_terms, strict=True):
                 R -= M @ (self.terms.basis @ q)
-            size = layout.max(abs(self.model.matrices[0].diagonal) * units[:, 0] ** 2)
+            size = layout.max(abs(self.terms.model.matrices[0].diagonal) * units[:, 0] ** 2)
             noise = _NOISE * size * np.linalg.norm(of_terms[0], axis=0)
         R = units * self._unbalanced(R)
         R = R / (layout.column_norms(R) + noise / _WEAK + TINY)

@@ -2,11 +2,12 @@
 
 It suits any model, stable or not. A round changes G by y_newᵀ r_b, where y_new are the new columns'
 share of the outputs' states. The product of those two sizes stands for the error before the round.
+For symmetric terms the basis serves the outputs too, so that both sizes fall. For others it serves
+only the inputs, and their states must have settled as well.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -53,23 +54,19 @@ class Sweep(Projection):
     def __init__(
         self, system: StateSpace, solver: ShiftedSolver, region: Region, allowance: Allowance
     ) -> None:
-        model, layout = system.polynomial(), system.polynomial().matrices[0].layout
+        model = system.polynomial()
+        layout = model.matrices[0].layout
         self._center = float(region.shifts[len(region.shifts) // 2])
         sizes = sum(self._center**k * abs(M.diagonal) for k, M in enumerate(model.matrices))
         units = np.where(sizes > 0, sizes, layout.max(np.asarray(sizes)) or 1)[:, None] ** -0.5
         super().__init__(system, Terms(Basis(layout, None, units), model), region, np.zeros(0))
         self._solver, self._allowance, self.peak, self.target = solver, allowance, 1.0, _MARGIN
-        # Unless the terms are symmetric, every other round is for the transposed model.
-        is_input = np.arange(len(self._driven)) < system.m
-        self._sides = [(system, model, self._driven)]
-        if not all(M.is_symmetric() for M in model.matrices):
-            dual = system.dual(), system.dual().polynomial(), self._driven & ~is_input
-            self._sides = [(system, model, self._driven & is_input), dual]
-        self._turns = cycle(self._sides)
-        self.system, self.model, self._driven = next(self._turns)
+        self._is_symmetric, self._is_compensated = all(M.is_symmetric() for M in model.matrices), False
+        if not self._is_symmetric:
+            self._driven[system.m :] = False
         self._small: SchurPencil | None = None
-        self._at_start, self._earlier = self._small, [self._small] * len(region.shifts)
-        """The small model before this round, and before the last round of each shift."""
+        self._earlier = [self._small] * len(region.shifts)
+        """The small model before the last round of each shift."""
         self._noise = np.zeros((0, 0))
         self._open, self._stride = np.zeros(len(region.shifts)), 1
 
@@ -78,16 +75,17 @@ class Sweep(Projection):
         values = self._values(points)
         while (is_open := ~(values.missing <= 1)).any() and not self.exhausted:
             self._grow_for(points[is_open])
-            self._sample_noise()
+            if not self._is_compensated:
+                self._sample_noise()
             values = self._values(points)
-        is_exact = self.terms.model is not self._sides[0][1]
-        if not is_exact and ((values.cancellation > 1) & (values.rounding <= 1) & ~is_open).any():
+        cancels = (values.cancellation > 1) & (values.rounding <= 1) & ~is_open
+        if cancels.any() and self._is_symmetric:  # or else the errors of the solves would stay
             *lower, highest = self.terms.model.matrices  # a mass matrix does not cancel
             matrices = [*map(CompensatedMatrix, lower), highest]
             self.terms = Terms(self.terms.basis, replace(self.terms.model, matrices=matrices))
             self.terms.catch_up()
             self._solve_small_model()
-            self._sample_noise()
+            self._is_compensated, self._noise = True, np.zeros((0, 0))
             values = self._values(points)
         return values
 
@@ -110,7 +108,7 @@ class Sweep(Projection):
         self._open = np.bincount(self.region.nearest_shifts(points), minlength=len(self.errors))
         self.errors, self.residual = np.where(self._open, np.inf, 0), 1.0
         schedule = self.schedule(solver)
-        while self._solves_left or self._passes_left or not self._may_stop():
+        while self._passes_left or not self._may_stop():
             for sweep in solver.sweeps(next(schedule), self.max_cancellation):
                 show_progress("projecting the full model", f"{len(self.basis)} columns")
                 B = self.rhs(0)
@@ -118,8 +116,6 @@ class Sweep(Projection):
                 self.advance(sweep, solver.solve(sweep, [side], rtols)[0], 0)
 
     def _may_stop(self) -> bool:
-        if self.system is not self._sides[0][0]:
-            return False
         solver, size, degree = self._solver, len(self.basis), len(self.terms.projected) - 1
         spent = projection_seconds(solver.costs, self.system.m, self._layout, degree, size)
         left = self._stride * self._open.sum() * solver.costs.point
@@ -129,17 +125,12 @@ class Sweep(Projection):
         return self.exhausted or self.residual <= self.target
 
     def _finish_round(self) -> None:
-        self.system, self.model, self._driven = side = next(self._turns)
-        if side is not self._sides[0]:
-            self.catch_up()
-            return
         for index in np.flatnonzero(self._active & (self._open > 0)):
-            self._earlier[index] = self._at_start
+            self._earlier[index] = self._small
         super()._finish_round()
-        self._at_start = self._small
 
     def _solve_small_model(self) -> None:
-        terms = self.terms.projected * np.array(self.model.signs)[:, None, None]
+        terms = self.terms.projected * np.array(self.terms.model.signs)[:, None, None]
         scale = self._center - self.region.origin
         self._small = self._layout.redundantly(SchurPencil, terms, self._center, scale)
         self.response = self._layout.redundantly(self._response_at, self.response.points)
@@ -182,19 +173,22 @@ class Sweep(Projection):
         scale = np.clip(np.sqrt(own), abs(G), abs(G).max(axis=(1, 2), keepdims=True))
         allowed, rounding = self._allowance(points, G, scale) + TINY, terms.rounding(points, y, x)
         cancellation = abs(yT[:, :, :known] @ self._noise @ x[:, :known])
-        missing = self._changes(points, y) / np.maximum(allowed, rounding)
+        missing = self._changes(points, x, y, scale) / np.maximum(allowed, rounding)
         shares = missing, rounding / allowed, cancellation / allowed
         return Values(G, allowed, *(share.max(axis=(1, 2)) for share in shares))
 
-    def _changes(self, points: Array, y: Array) -> Array:
+    def _changes(self, points: Array, x: Array, y: Array, scale: Array) -> Array:
         terms, m = self.terms, self.terms.model.ports[0].shape[1]
         changes = np.full((len(points), y.shape[2], m), np.inf)
         for index, earlier in enumerate(self._earlier):
             if earlier and (inside := self.region.nearest_shifts(points) == index).any():
                 s, size = points[inside], earlier.order
-                x = earlier.solve(s, terms.projected_ports[:size, :m], False)
+                old = earlier.solve(s, terms.projected_ports[:size, :m], False)
                 units = np.sqrt(terms.sizes(s)[:, size:, None]) + TINY
-                r = np.linalg.norm(terms.imbalance(s, x, size) / units, axis=1)
+                r = np.linalg.norm(terms.imbalance(s, old, size) / units, axis=1)
                 new = np.linalg.norm(y[inside, size:] * units, axis=1)
                 changes[inside] = new[:, :, None] * r[:, None]
+                if not self._is_symmetric:
+                    moved, whole = (np.linalg.norm(x[inside, k:], axis=1) for k in (size, 0))
+                    changes[inside] += scale[inside] * (moved / (whole + TINY))[:, None]
         return changes

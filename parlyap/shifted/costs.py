@@ -65,7 +65,7 @@ def correction_seconds(layout: Layout, columns: int) -> float:
 def projection_seconds(
     costs: "Costs", width: int, layout: Layout, degree: int, columns: int
 ) -> float:
-    """Of a basis with so many columns, times the ranks. A step of the costs solves for ``width``."""
+    """On all ranks together, for so many columns. A step of the costs solves for ``width``."""
     dense = _PROJECTION_CUBE * (degree * columns) ** 3 * layout.ranks
     return columns * costs.solve / width + _PROJECTION_ENTRY * layout.n * columns**2 + dense
 

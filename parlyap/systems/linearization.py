@@ -43,10 +43,7 @@ class Linearized(StateSpace):
     def polynomial(self) -> Polynomial:
         structure, Ct, half = self.structure, self.outputs("a projection"), int(self.A.transposed)
         return Polynomial(
-            [
-                M.T if half and not M.is_symmetric() else M
-                for M in (structure.K, structure.D, structure.M)
-            ],
+            (structure.K, structure.D, structure.M),
             (1, 1, 1),
             (self.B[1::2], Ct[0::2], Ct[1::2]),
             lambda r: interleaved(r, 0 * r) if half else interleaved(0 * r, r),
