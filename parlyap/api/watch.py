@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from parlyap.api.arguments import Model
-from parlyap.dense.step import Step
 from parlyap.dense.sylvester import width
 from parlyap.io.atomic import check_writable
 from parlyap.io.checkpoint import Checkpoint, method_of
@@ -32,7 +31,6 @@ class Watcher(Watch):
         self._path = Path(path) if path else None
         self._checkpoint: Checkpoint | None = None
         self._iterations: list[Iteration] = []
-        self._steps: list[Step] = []
         self.saved_job: str | None = None
         if self._path:
             on_root(model.comm, check_writable, self._path, model.files)
@@ -42,26 +40,17 @@ class Watcher(Watch):
         """Name a job, of one iteration or ``in_parts``. It replaces any that this has begun."""
         if self._checkpoint:
             self._checkpoint.remove()
-        self._checkpoint, self._iterations, self._steps = None, [], []
+        self._checkpoint, self._iterations = None, []
         self._job, self._fingerprint, self._in_parts = job, fingerprint, in_parts
 
     def resume(self, iteration: Iteration) -> None:
         if not self._path:
             return
         with phase("checkpoint"):
-            if not self._checkpoint:
-                layout = iteration.basis.layout
-                self._checkpoint = Checkpoint(self._path, layout, self._fingerprint(), self._job)
-                if self._in_parts:
-                    self._steps = list(self._checkpoint.steps())
-                else:  # a step at a time, so that its columns are never held twice
-                    iteration.resume(self._checkpoint.steps())
-            if self._in_parts:
-                parts = self._checkpoint.parts
-                own = [k for k, part in enumerate(parts) if part == len(self._iterations)]
-                iteration.resume(self._steps[k] for k in own)
-                for k, step in zip(own, iteration.steps, strict=True):
-                    self._steps[k] = step
+            self._checkpoint = self._checkpoint or Checkpoint(
+                self._path, iteration.basis.layout, self._fingerprint(), self._job, self._in_parts
+            )
+            iteration.resume(self._checkpoint.steps(len(self._iterations)))
         self._iterations.append(iteration)
         if len(self._iterations) == 1 and iteration.steps:
             steps = sum(width(step.shift) for step in iteration.steps)
@@ -69,15 +58,9 @@ class Watcher(Watch):
             logger.info(f"resumed from {self._path} at step {steps}{residual}")
 
     def save(self, durable: bool = False) -> None:
-        if not self._checkpoint:
-            return
-        for part, iteration in enumerate(self._iterations if self._in_parts else ()):
-            new = iteration.steps[self._checkpoint.parts.count(part) :]
-            self._steps += new
-            self._checkpoint.parts += [part] * len(new)
-        steps = self._steps if self._in_parts else self._iterations[0].steps
-        with phase("checkpoint"):
-            self._checkpoint.save(steps, durable)
+        if self._checkpoint:
+            with phase("checkpoint"):
+                self._checkpoint.save([iteration.steps for iteration in self._iterations], durable)
 
     def interrupts(self, run: Run) -> bool:
         """Whether the monitor asks, on any rank, for the run to stop."""

@@ -20,7 +20,7 @@ def check_writable(path: Path, inputs: Iterable[str | Path] = ()) -> None:
             raise InputError(f"the output {path} is a folder or device: give a file name")
         if path.exists() and not os.access(path, os.W_OK):
             raise InputError(f"the output {path} is read-only: choose another name")
-        probe = aside(path)
+        probe = _aside(path)
         probe.touch()
         probe.unlink()
     except OSError as error:
@@ -29,7 +29,7 @@ def check_writable(path: Path, inputs: Iterable[str | Path] = ()) -> None:
         ) from None
 
 
-def aside(path: Path) -> Path:
+def _aside(path: Path) -> Path:
     """A fresh name on the same file system as what ``path`` points to."""
     target = path.resolve()
     return target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
@@ -39,7 +39,7 @@ def aside(path: Path) -> Path:
 def replacing(path: Path) -> Iterator[Path]:
     """A file to write, which takes the place of ``path`` if all goes well."""
     check_writable(path)
-    temporary = aside(path)
+    temporary = _aside(path)
     try:
         with explaining_failure(path):
             yield temporary

@@ -9,8 +9,9 @@ import json
 import struct
 import uuid
 import zlib
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,8 +21,8 @@ from parlyap.dense import Array
 from parlyap.dense.step import Step
 from parlyap.errors import InputError
 from parlyap.io import FORMAT_VERSION
-from parlyap.io.atomic import aside, explaining_failure, rename, reserve, write_at
-from parlyap.io.pages import Piece, write_pieces
+from parlyap.io.atomic import explaining_failure, rename, reserve, write_at
+from parlyap.io.pages import Piece, replacing_together, write_pieces
 from parlyap.io.reading import explaining_damage
 from parlyap.notices import notify
 from parlyap.parallel.agree import on_root, together
@@ -35,79 +36,76 @@ _SECTOR = 512  # the least that a disk writes, and so the least that a crash tur
 
 
 class Checkpoint:
-    """Saves and restores the steps of an iteration. Collective throughout."""
+    """Saves and restores the steps of a job's iterations, its parts. Collective throughout."""
 
-    def __init__(self, path: Path, layout: Layout, fingerprint: str, method: str) -> None:
-        self.path = path
+    def __init__(
+        self, path: Path, layout: Layout, fingerprint: str, method: str, in_parts: bool
+    ) -> None:
+        """Unless the job is ``in_parts``, it has one iteration, and the file does not number it."""
+        self.path, self._in_parts = path, in_parts
         self._layout, self._comm = layout, layout.comm
         self._identity = {"method": method, "n": layout.n, "model": fingerprint}
         self._version = 1 if method in ("adi", "rksm") else 2
-        self._saved = self._end = 0
-        self.parts: list[int] = []
-        """Where several iterations share the file, the one that each step belongs to."""
+        self._records: list[dict[str, Any]] = []
+        self._saved: Counter[int] = Counter()
+        self._end = 0
+        if on_root(self._comm, method_of, path):
+            header, self._records, self._end = on_root(self._comm, read_index, path)
+            self._check_identity(header)
+        elif remark := on_root(self._comm, _clear_away, path):
+            notify(remark)
 
-    def steps(self) -> Iterator[Step]:
-        """The steps of all complete records, if the file exists."""
-        if not on_root(self._comm, method_of, self.path):
-            if remark := on_root(self._comm, _clear_away, self.path):
-                notify(remark)
-            return
-        header, records, self._end = on_root(self._comm, read_index, self.path)
-        self._check_identity(header)
-        for record in records:
+    def steps(self, part: int) -> Iterator[Step]:
+        """Those in complete records, one at a time, so that their columns are never held twice."""
+        for k, record in enumerate(self._records):
+            parts = [step.get("part", 0) for step in record["steps"]]
+            if part not in parts and record["end"] <= self._end:
+                continue  # it has been checked for an earlier part
             with together(self._comm), explaining_damage(self.path, "a checkpoint"):
                 columns = self._read_columns(record)
             if _checksum(self._layout, [columns]) != record["checksum"]:
-                break  # torn by a kill or a crash; it will be written over
-            for step in record["steps"]:
+                del self._records[k:]  # torn by a kill or a crash; it will be written over
+                return
+            self._end = max(self._end, record["end"])
+            for step, owner in zip(record["steps"], parts, strict=True):
                 block, columns = np.hsplit(columns, [step["columns"]])
-                mix = np.array(step["mix"], dtype=float).reshape(step["mix_shape"])
-                self.parts += [step["part"]] if "part" in step else []
-                yield Step(complex(*step["shift"]), block, mix, step["residual"])
-            self._saved, self._end = self._saved + len(record["steps"]), record["end"]
+                if owner == part:
+                    self._saved[part] += 1
+                    mix = np.array(step["mix"], dtype=float).reshape(step["mix_shape"])
+                    yield Step(complex(*step["shift"]), block, mix, step["residual"])
 
-    def save(self, steps: list[Step], durable: bool = False) -> None:
-        """Add those that are new. ``durable`` waits for the disk; the checksums need not."""
-        steps = steps[self._saved :]
-        if not steps:
+    def save(self, parts: list[list[Step]], durable: bool) -> None:
+        """Add the steps that are new. ``durable`` waits for the disk; the checksums need not."""
+        new = [(k, step) for k, steps in enumerate(parts) for step in steps[self._saved[k] :]]
+        if not new:
             return
-        blocks = [step.block for step in steps]
-        record: dict[str, Any] = {
+        comm, blocks = self._comm, [step.block for _, step in new]
+        record = {
             "rows": self._layout.offsets.tolist(),
             "checksum": _checksum(self._layout, blocks),
-            "steps": [_described(step) for step in steps],
+            "steps": [
+                _described(step) | ({"part": k} if self._in_parts else {}) for k, step in new
+            ],
         }
-        for described, part in zip(record["steps"], self.parts[self._saved :], strict=False):
-            described["part"] = part
-        head = (
-            b""
-            if self._end
-            else SIGNATURE + _frame({"format_version": self._version, **self._identity})
-        )
-        head = self._comm.bcast(head + _frame(record))
+        header = SIGNATURE + _frame({"format_version": self._version, **self._identity})
+        head = comm.bcast((b"" if self._end else header) + _frame(record))
         starts = _chunk_starts(self._end + len(head), record)
-        target = self.path if self._end else self._comm.bcast(aside(self.path))
-        try:
-            with together(self._comm), explaining_failure(self.path):
-                if self._comm.rank == 0:
-                    with target.open("rb+" if self._end else "wb", 0) as file:
-                        file.truncate(self._end)
-                        write_at(file, self._end, head)
-                        file.truncate(starts[-1])
-                        reserve(file, starts[0], starts[-1] - starts[0])
-            pieces = _pieces(starts[self._comm.rank], blocks)
-            write_pieces(self._comm, self.path, target, pieces, durable or not self._end)
-            with together(self._comm), explaining_failure(self.path):
-                if self._comm.rank == 0 and not self._end:
-                    rename(target, self.path.resolve())
-        finally:
-            if target != self.path and self._comm.rank == 0:
-                with suppress(OSError):
-                    target.unlink()
-        self._saved, self._end = self._saved + len(steps), starts[-1]
+        with nullcontext(self.path) if self._end else replacing_together(comm, self.path) as target:
+            on_root(comm, self._start_record, target, head, starts)
+            pieces = _pieces(starts[comm.rank], blocks)
+            write_pieces(comm, self.path, target, pieces, durable or not self._end)
+        self._saved.update(k for k, _ in new)
+        self._end = starts[-1]
 
     def remove(self) -> None:
         on_root(self._comm, self.path.resolve().unlink, True)
+
+    def _start_record(self, target: Path, head: bytes, starts: list[int]) -> None:
+        with explaining_failure(self.path), target.open("rb+" if self._end else "wb", 0) as file:
+            file.truncate(self._end)
+            write_at(file, self._end, head)
+            file.truncate(starts[-1])
+            reserve(file, starts[0], starts[-1] - starts[0])
 
     def _check_identity(self, header: dict[str, Any]) -> None:
         cure = "delete it, or give --checkpoint another name"

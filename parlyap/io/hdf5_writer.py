@@ -3,7 +3,6 @@
 import io
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,10 @@ import h5py
 import numpy as np
 
 from parlyap.dense import Array
-from parlyap.io.atomic import explaining_failure, replacing, write_at
+from parlyap.io.atomic import explaining_failure, write_at
 from parlyap.io.output_names import check_output_name
-from parlyap.io.pages import Piece, write_pieces
-from parlyap.parallel.agree import together
+from parlyap.io.pages import Piece, replacing_together, write_alone, write_pieces
+from parlyap.parallel.agree import on_root
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.stack import MPI
 from parlyap.version import __version__
@@ -51,22 +50,15 @@ def write_hdf5(
     """
     check_output_name(path)
     stamp = {"kind": kind, "format_version": version, "parlyap_version": __version__}
-    talls = {name: data for name, data in datasets.items() if isinstance(data, Tall)}
-    with ExitStack() as cleanup:
-        target, offsets = Path(), {}
-        with together(comm):
-            if comm.rank == 0:
-                target = cleanup.enter_context(replacing(path))
-                with explaining_failure(path), target.open("wb", 0) as file:
-                    offsets = _write_skeleton(file, {**stamp, **attributes}, datasets)
-        target, offsets = comm.bcast((target, offsets))
-        placed = [(offsets[name], data) for name, data in talls.items()]
+    with replacing_together(comm, path) as target:
+        offsets = on_root(comm, _write_skeleton, path, target, {**stamp, **attributes}, datasets)
+        talls = [(offset, datasets[name]) for name, offset in offsets.items()]
         if comm.allreduce(_can_write(target), op=MPI.LAND):
-            write_pieces(comm, path, target, _own_pieces(placed), durable=True)
-        else:
-            _write_through_root(comm, path, target, placed)
-        with together(comm):
-            cleanup.close()
+            write_pieces(comm, path, target, _own_pieces(talls), durable=True)
+            return
+        for offset, data in talls:
+            for first, slab in data.layout.slabs(data.local):
+                on_root(comm, write_alone, path, target, _pieces(offset, data, first, slab))
 
 
 class _Journal(io.RawIOBase):
@@ -102,7 +94,7 @@ class _Journal(io.RawIOBase):
 
 
 def _write_skeleton(
-    file: Any, attributes: Mapping[str, Any], datasets: Mapping[str, Any]
+    path: Path, target: Path, attributes: Mapping[str, Any], datasets: Mapping[str, Any]
 ) -> dict[str, int]:
     """Everything but the tall datasets' values, whose offsets are returned."""
     journal, offsets = _Journal(), {}
@@ -119,9 +111,10 @@ def _write_skeleton(
                 offsets[name] = dataset.id.get_offset() if dataset.size else 0
             elif data is not None:
                 skeleton[name] = data
-    file.truncate(journal.size)
-    for offset, data in journal.writes:
-        write_at(file, offset, data)
+    with explaining_failure(path), target.open("wb", 0) as file:
+        file.truncate(journal.size)
+        for offset, data in journal.writes:
+            write_at(file, offset, data)
     return offsets
 
 
@@ -135,18 +128,6 @@ def _own_pieces(talls: list[tuple[int, Tall]]) -> Iterator[Piece]:
         for first in range(0, len(data.local), height):
             slab = data.local[first : first + height]
             yield from _pieces(offset, data, data.layout.start + first, slab)
-
-
-def _write_through_root(
-    comm: MPI.Comm, path: Path, target: Path, talls: list[tuple[int, Tall]]
-) -> None:
-    for offset, data in talls:
-        for first, slab in data.layout.slabs(data.local):
-            with together(comm), explaining_failure(path):
-                if comm.rank == 0:
-                    with target.open("rb+", 0) as file:
-                        for start, piece in _pieces(offset, data, first, slab):
-                            write_at(file, start, piece)
 
 
 def _pieces(offset: int, data: Tall, first: int, slab: Array) -> Iterator[Piece]:

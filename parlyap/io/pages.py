@@ -5,15 +5,16 @@ another node wrote there. So a rank writes only the pages that it fills, and ran
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from parlyap.dense import Array
-from parlyap.io.atomic import explaining_failure, write_at
-from parlyap.parallel.agree import together
+from parlyap.io.atomic import explaining_failure, replacing, write_at
+from parlyap.parallel.agree import on_root, together
 from parlyap.parallel.stack import MPI
 
 PAGE = 65536
@@ -21,6 +22,14 @@ PAGE = 65536
 
 Piece = tuple[int, Array]
 """An offset in the file, and the bytes that go there."""
+
+
+@contextmanager
+def replacing_together(comm: MPI.Comm, path: Path) -> Iterator[Path]:
+    """Collective. ``replacing``, for a file that all ranks write to."""
+    with ExitStack() as cleanup:
+        yield on_root(comm, cleanup.enter_context, replacing(path))
+        on_root(comm, cleanup.close)
 
 
 def write_pieces(
@@ -46,11 +55,14 @@ def write_pieces(
     # One edge a rank at a time, since a thin block may consist of nothing but edges.
     rounds = comm.allreduce(len(edges), op=MPI.MAX)
     for k in range(rounds):
-        gathered = comm.gather(edges[k : k + 1])
-        with together(comm), explaining_failure(path):
-            if comm.rank == 0:
-                with target.open("rb+", 0) as file:
-                    for start, edge in chain.from_iterable(gathered):
-                        write_at(file, start, edge)
-                    if durable and k == rounds - 1:
-                        os.fsync(file.fileno())
+        gathered = chain.from_iterable(comm.gather(edges[k : k + 1]) or [])
+        on_root(comm, write_alone, path, target, gathered, durable and k == rounds - 1)
+
+
+def write_alone(path: Path, target: Path, pieces: Iterable[Piece], durable: bool = False) -> None:
+    """Rank 0's part."""
+    with explaining_failure(path), target.open("rb+", 0) as file:
+        for start, piece in pieces:
+            write_at(file, start, piece)
+        if durable:
+            os.fsync(file.fileno())
