@@ -20,18 +20,7 @@ _SHIFTS = (
 )
 _PARTS = ("model", *"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "dt")
 _LEAST_LIKENESS = 0.7  # of difflib; below it, the two dashes alone make options alike
-_MAY_BE_NEGATIVE = (
-    "--shifts",
-    "--tol",
-    "--inputs",
-    "--velocity",
-    "--damping",
-    "--frequencies",
-    "--forces",
-    "--sensors",
-    "--rayleigh",
-    "--dt",
-)
+_NEGATIVE = re.compile(r"-(?![-a-zA-Z])")  # a value such as -1e-3 or -1,2, and not an option
 
 
 class _Parser(argparse.ArgumentParser):
@@ -68,11 +57,9 @@ def parse(words: list[str]) -> argparse.Namespace:
     own: list[str] = []
     petsc: list[str] = []
     for previous, word in zip(["", *words], words, strict=False):
-        is_value = not re.match(r"-[-a-zA-Z]", word)
+        is_value = not word.startswith("-") or _NEGATIVE.match(word)
         if word.startswith("-parlyap_") or (previous.startswith("-parlyap_") and is_value):
             petsc.append(word)
-        elif previous in _MAY_BE_NEGATIVE and is_value:
-            own[-1] += f"={word}"
         else:
             own.append(word)
     return parser().parse_args(own, argparse.Namespace(petsc_options=petsc))
@@ -91,6 +78,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, output: str = "") -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub._negative_number_matcher = _NEGATIVE  # argparse's own knows only -1 and -0.5
         if output:
             sub.add_argument("-o", "--output", required=True, metavar=output, help="file to write")
         sub.add_argument("--json", action="store_true", help="print the summary as one JSON object")

@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -30,33 +32,16 @@ from parlyap.parallel.resources import peak_memory
 from parlyap.parallel.stack import MPI
 from parlyap.tables import FORMATS
 
-_JOB_OPTIONS = [
-    "tol",
-    "shifts",
-    "inputs",
-    "solver",
-    "groups",
-    "max_memory",
-    "checkpoint",
-    "checkpoint_interval",
-]
-
-
-def solve_command(options: Namespace, console: Console) -> bool:
-    return _factor_command(solve, "method gramian compress obliqueness", options, console)
-
 
 def riccati_command(options: Namespace, console: Console) -> bool:
     options.Q, options.R = (
         on_root(MPI.COMM_WORLD, read_weight, k, getattr(options, k)) for k in "QR"
     )
-    return _factor_command(riccati, "Q R dual", options, console)
+    return _factor_command(riccati, options, console)
 
 
-def _factor_command(
-    job: Callable[..., Any], own: str, options: Namespace, console: Console
-) -> bool:
-    result, failure, stopped = _run(job, f"{own} max_steps", options, console)
+def _factor_command(job: Callable[..., Any], options: Namespace, console: Console) -> bool:
+    result, failure, stopped = _run(job, options, console)
     details = {key: result._request[key] for key in ("ranks", "groups")}
     details |= {"timings": result.timings, "peak_memory": peak_memory(MPI.COMM_WORLD)}
     console.summary(result._summary(), **details, notices=result.notices)
@@ -66,7 +51,7 @@ def _factor_command(
 
 
 def reduce_command(options: Namespace, console: Console) -> bool:
-    model, failure, stopped = _run(reduce, "method order keep_unstable", options, console)
+    model, failure, stopped = _run(reduce, options, console)
     if stopped:
         return True
     facts = model._summary()
@@ -141,11 +126,11 @@ def _model(options: Namespace) -> Model:
 
 
 def _run(
-    job: Callable[..., Any], own: str, options: Namespace, console: Console
+    job: Callable[..., Any], options: Namespace, console: Console
 ) -> tuple[Any, ConvergenceError | None, bool]:
     """The result, why it misses the request, and whether a signal stopped it.
 
-    Only in that last case is it not written. ``own`` names the options that only this job has.
+    Only in that last case is it not written. The job gets the options that it has parameters for.
     """
     if options.checkpoint:
         options.signals.listen()  # again, since PETSc installs handlers as it starts
@@ -156,7 +141,7 @@ def _run(
         stopped = options.signals.received
         return stopped
 
-    arguments = {name: getattr(options, name) for name in (*own.split(), *_JOB_OPTIONS)}
+    arguments = {k: v for k, v in vars(options).items() if k in signature(job).parameters}
     with _model(options) as system:
         try:
             result = job(system, monitor=monitor, **arguments)
@@ -184,7 +169,7 @@ def _frequencies(text: str) -> Any:
 
 
 COMMANDS: dict[str, Callable[[Namespace, Console], bool | None]] = {
-    "solve": solve_command,
+    "solve": partial(_factor_command, solve),
     "reduce": reduce_command,
     "riccati": riccati_command,
     "analyze": analyze_command,
