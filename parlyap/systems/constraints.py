@@ -49,13 +49,9 @@ class SparseConstraints:
         probes, scales = self._A.layout.random(2, seed=9), pencil_scales(self._A, self._E)
         return 1 + self._growth(probes[:, :1] / scales.left, probes[:, 1:] / scales.right)
 
-    def inverse(self, B: Array, transposed: bool) -> Array:
+    def inverse(self, B: Array, transposed: bool, rough: bool = False) -> Array:
         """H B, or Hᵀ B."""
-        return self._expansion(B, transposed, -1)[-1]
-
-    def rough_inverse(self, B: Array, transposed: bool) -> Array:
-        """The same without refinement."""
-        return self._expansion(B, transposed, -1, refine=False)[-1]
+        return self._expansion(B, transposed, -1, refine=not rough)[-1]
 
     def feedthrough(self, B: Array, Ct: Array) -> Array:
         """C H₀ B."""
@@ -120,8 +116,10 @@ class SparseConstraints:
 
 
 class _ZeroConstraints(SparseConstraints):
-    def rough_inverse(self, B: Array, transposed: bool) -> Array:
-        """Like H on the equations and states that are not algebraic, in one solve."""
+    def inverse(self, B: Array, transposed: bool, rough: bool = False) -> Array:
+        """The rough one takes one solve. It is like H on the part that is not algebraic."""
+        if not rough:
+            return super().inverse(B, transposed)
         polynomials, inverse = self._factorization()
         rows, columns = polynomials["L"].get(0), polynomials["R"].get(-1)
         if not (rows and columns):

@@ -121,11 +121,9 @@ class _DenseConstraints:
     def __init__(self, layout: Layout, small: Deflation) -> None:
         self._layout, self._small, self.index = layout, small, small.index
 
-    def inverse(self, B: Array, transposed: bool) -> Array:
+    def inverse(self, B: Array, transposed: bool, rough: bool = False) -> Array:
         H = self._small.H.T if transposed else self._small.H
         return H[self._layout.owned] @ self._layout.gather(B)
-
-    rough_inverse = inverse
 
     def feedthrough(self, B: Array, Ct: Array) -> Array:
         gather = self._layout.gather

@@ -35,15 +35,14 @@ class Rebased(Kind):
     def __init__(self, before: Problem, purpose: Purpose, resources: ExitStack) -> None:
         super().__init__(before, purpose, resources)
         system, layout = before.system, before.system.layout
-        A, E, B = system.A.dense(), system.E.dense(), layout.gather(system.B)
         scales = system.scales.rounded()
-        left, right = layout.gather(scales.left), layout.gather(scales.right)
+        (A, E, _), B = system.dense_pencil(scales, 0.0), layout.gather(scales.left * system.B)
         pencil = (A - E, A + E) if before.model.dt else (A, E)
-        scaled = [left * M * right.T for M in pencil]
-        self._basis = layout.redundantly(contractive_basis, *scaled, left * B)
+        self._basis = layout.redundantly(contractive_basis, *pencil, B)
         if self._basis:
-            Wt, V = self._basis = self._basis[0] * left.T, right * self._basis[1]
-            Ct = layout.gather(system.outputs("a reduction"))
+            Wt, V = self._basis
+            self._basis = Wt * layout.gather(scales.left).T, layout.gather(scales.right) * V
+            Ct = layout.gather(scales.right * system.outputs("a reduction"))
             factors = (Wt, A, V), (Wt, E, V), (Wt, B), (V.T, Ct)
             A, E, B, Ct = (layout.redundantly(product, *f)[layout.owned] for f in factors)
             new = [resources.enter_context(SparseMatrix(layout, sp.csr_matrix(M))) for M in (A, E)]

@@ -30,6 +30,11 @@ class Scales:
     left: Array
     right: Array
 
+    @property
+    def T(self) -> "Scales":
+        """Those of the transposed pencil."""
+        return Scales(self.right, self.left)
+
     def are_even(self, layout: Layout) -> bool:
         """Collective."""
         return all(layout.max(x) <= _EVEN_RANGE * layout.min(x) for x in (self.left, self.right))
@@ -63,8 +68,7 @@ def pencil_scales(A: SparseMatrix, E: SparseMatrix) -> Scales:
     They even out |A| + ω |E| at a typical rate ω, and then make E's rows and columns of size 1.
     """
     if A.transposed:
-        scales = pencil_scales(A.T, E.T)
-        return Scales(scales.right, scales.left)
+        return pencil_scales(A.T, E.T).T
     start, rate = logarithmic_fit(A, E)
     with SparseMatrix(A.layout, abs(A.local()) + rate * abs(E.local())) as both:
         left, right = equilibration(both, start.right)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from parlyap.parallel.matrix import SparseMatrix
 from parlyap.shifted.form import ShiftedForm, first_order_form
 from parlyap.shifted.inverse import rough_inverse
 from parlyap.systems.scaling import Scales, equilibrating_scales, pencil_scales
-from parlyap.systems.subspaces import Constraints, Deflated, ScaledConstraints
+from parlyap.systems.subspaces import Constraints, Deflated
 
 Same = TypeVar("Same", bound="StateSpace")
 
@@ -45,6 +45,8 @@ class StateSpace:
     _constraints: Constraints | None = None
     _deflated: Deflated | None = None
     """The states are those that obey the first and lie off the second. B and C keep them there."""
+    _units = Scales(np.ones(1), np.ones(1))
+    """By which the pencil has been scaled since its constraints were found."""
 
     def __init__(
         self, A: SparseMatrix, E: SparseMatrix, B: Array, Ct: Array | None, D: Array
@@ -78,10 +80,11 @@ class StateSpace:
         """(Aᵀ, Cᵀ, Bᵀ, Dᵀ, Eᵀ), on the same storage. Its Gramian is the observability Gramian."""
         Ct = self.outputs("the observability Gramian")
         dual = self.view(A=self.A.T, E=self.E.T, B=Ct, Ct=self.B, D=self.D.T, m=self.p, p=self.m)
+        dual._units = self._units.T
         if deflated := self._deflated:
             dual._deflated = Deflated(deflated.W, deflated.V, deflated.point)
         if "scales" in vars(self):
-            dual.scales = Scales(self.scales.right, self.scales.left)
+            dual.scales = self.scales.T
         return dual
 
     def with_inputs(self: Same, inputs: Iterable[int] | None) -> Same:
@@ -143,9 +146,9 @@ class StateSpace:
     @contextmanager
     def inverse_of_E(self) -> Iterator[Operator]:
         """Collective. Good enough for the largest finite eigenvalues."""
-        if constraints := self._constraints:
-            yield lambda X: constraints.rough_inverse(X, self.E.transposed)
-            constraints.release()
+        if self._constraints:
+            yield partial(self._finite_inverse, rough=True)
+            self._constraints.release()
         else:
             with rough_inverse(self.E) as inverse:
                 yield inverse
@@ -176,7 +179,7 @@ class StateSpace:
         if Ct is not None:
             D = D + constraints.feedthrough(self.B, Ct)
             Ct = self.E.T @ constraints.inverse(Ct, True)
-        return self.view(B=B, Ct=Ct, D=D, _constraints=constraints)
+        return self.view(B=B, Ct=Ct, D=D, _constraints=constraints, _units=StateSpace._units)
 
     def without(self: Same, modes: Deflated) -> Same:
         """Collective. The part of G that belongs to the other modes."""
@@ -210,7 +213,7 @@ class StateSpace:
     def proper(self, B: Array) -> Array:
         """Collective. Any right-hand side, projected as the system's own B has been."""
         if self._constraints:
-            B = self.E @ self._constraints.inverse(B, self.E.transposed)
+            B = self.E @ self._finite_inverse(B)
         if self._deflated:
             B = B - self.E @ (self._deflated.V @ self.layout.inner(self._deflated.W, B))
         return B
@@ -224,13 +227,18 @@ class StateSpace:
             V, W = layout.gather(self._deflated.V) / right, layout.gather(self._deflated.W) / left
             A = A - (A @ V + rate * E @ V) @ (W.T @ E)
         if self._constraints:
-            rows = self._constraints.inverse(np.eye(self.n)[layout.owned], self.E.transposed)
+            rows = self._finite_inverse(np.eye(self.n)[layout.owned])
             H = layout.gather(rows) / right / left.T
         return A, E, H
 
+    def _finite_inverse(self, B: Array, rough: bool = False) -> Array:
+        assert self._constraints
+        left, right = self._units.left, self._units.right
+        return self._constraints.inverse(B / left, self.E.transposed, rough) / right
+
     def _admissible(self, X: Array) -> Array:
         if self._constraints:
-            X = self._constraints.inverse(self.E @ X, self.E.transposed)
+            X = self._finite_inverse(self.E @ X)
         if self._deflated:
             X = X - self._deflated.V @ self.layout.inner(self._deflated.W, self.E @ X)
         return X
@@ -241,9 +249,8 @@ class StateSpace:
     def _scaled(self: Same, scales: Scales) -> Same:
         A, E = (M.scaled(scales.left, scales.right) for M in (self.A, self.E))
         Ct = None if self.Ct is None else self.Ct * scales.right
-        stored = Scales(scales.right, scales.left) if A.transposed else scales
-        constraints = self._constraints and ScaledConstraints(self._constraints, stored)
-        return self.view(A=A, E=E, B=self.B * scales.left, Ct=Ct, _constraints=constraints)
+        units = Scales(self._units.left * scales.left, self._units.right * scales.right)
+        return self.view(A=A, E=E, B=self.B * scales.left, Ct=Ct, _units=units)
 
     def in_same_units(self: Same, **changes: Any) -> Same:
         """Collective. A view that keeps this system's scales."""
