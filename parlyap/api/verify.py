@@ -4,14 +4,12 @@ import copy
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from parlyap.api.arguments import Model, check_choice
 from parlyap.api.riccati import riccati_of
 from parlyap.equations.residual import exact_residual
 from parlyap.errors import InputError
 from parlyap.io.formats import is_plain_hdf5
-from parlyap.io.hdf5 import StoredMatrix, read_attributes, read_hdf5
+from parlyap.io.hdf5 import StoredMatrix, in_memory, read_attributes, read_hdf5
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.columns import Columns
 from parlyap.systems.kinds import posed
@@ -21,7 +19,8 @@ from parlyap.tables import GRAMIANS, chosen
 
 def verify(system: Model, path: Path) -> dict[str, Any]:
     """Collective. Of the file only Z is trusted, and which equation it was meant for."""
-    attributes, stored = on_root(system.comm, _open_result, path)
+    attributes, matrices = on_root(system.comm, _open_result, path)
+    stored = matrices["Z"]
     if attributes.get("dt") and not system.is_second_order:
         system = copy.copy(system)
         system.dt = attributes["dt"]
@@ -29,7 +28,7 @@ def verify(system: Model, path: Path) -> dict[str, Any]:
         inputs = attributes.get("inputs")
         name = attributes.get("gramian", "controllability")
         if attributes.get("equation") == "riccati":
-            Q, R = on_root(system.comm, _weights, path)
+            Q, R = (on_root(system.comm, in_memory, matrices.get(k)) for k in "QR")
             equation = riccati_of(problem.system, attributes["dual"], inputs, Q, R)
         else:
             check_choice(f"the Gramian that {path} names", name, GRAMIANS)
@@ -53,13 +52,8 @@ def verify(system: Model, path: Path) -> dict[str, Any]:
     }
 
 
-def _weights(path: Path) -> list[Any]:
-    stored = read_hdf5(path)
-    return [np.asarray(stored[name].whole()) if name in stored else None for name in "QR"]
-
-
-def _open_result(path: Path) -> tuple[dict[str, Any], StoredMatrix]:
-    stored = read_hdf5(path).get("Z") if is_plain_hdf5(path) else None
-    if stored is None:
+def _open_result(path: Path) -> tuple[dict[str, Any], dict[str, StoredMatrix]]:
+    matrices = read_hdf5(path) if is_plain_hdf5(path) else {}
+    if "Z" not in matrices:
         raise InputError(f"{path} holds no factor Z: name a file that parlyap solve wrote")
-    return read_attributes(path), stored
+    return read_attributes(path), matrices

@@ -7,13 +7,13 @@ from parlyap.notices import Notices
 from parlyap.parallel.resources import format_bytes, memory_per_rank
 from parlyap.parallel.sources import Source
 
-_MAX_ORDER = 2**31 - 1  # MUMPS's row indices have 32 bits in every PETSc build
+MAX_STATES = 2**31 - 1  # MUMPS's row indices have 32 bits in every PETSc build
 
 
 def check_size(comm: Any, n: int, numbers_per_state: int) -> None:
     """Collective. Refuse a model too large for the indices or the memory, before it is built."""
-    if n > _MAX_ORDER:
-        raise InputError(f"the model has {n} states; 32-bit indices limit parlyap to {_MAX_ORDER}")
+    if n > MAX_STATES:
+        raise InputError(f"the model has {n} states; 32-bit indices limit parlyap to {MAX_STATES}")
     needed = 8 * n * numbers_per_state / comm.size
     if needed > (available := memory_per_rank(comm, None)):
         raise InputError(

@@ -11,13 +11,13 @@ import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
+from parlyap.inputs.entries import MAX_STATES
 from parlyap.io.fortran import parse_formats
-from parlyap.io.reading import Pattern
+from parlyap.io.reading import Pattern, mirrored
 from parlyap.notices import Notices
 
 _TYPE_LINE = re.compile(r"(?i)\s*([RCPIQ])([SUHZR])([AE])((?:\s+\d+){3,4})\s*")
 _MIRROR_SIGNS = {"S": 1, "H": 1, "Z": -1}
-_MAX_SIZE = 2**31 - 1
 
 
 def is_harwell_boeing(text: str) -> bool:
@@ -47,7 +47,7 @@ def parse_harwell_boeing(path: Path, text: str, notices: Notices) -> sp.coo_matr
         raise fault("lacks the numbers of lines in its second line")
     if len(formats) < 2 + bool(per_value):
         raise fault("lacks Fortran formats such as (16I5) in its fourth line")
-    if max(rows, columns) > _MAX_SIZE or (symmetry in _MIRROR_SIGNS and rows != columns):
+    if max(rows, columns) > MAX_STATES or (symmetry in _MIRROR_SIGNS and rows != columns):
         raise fault(f"declares a {rows}×{columns} matrix, which cannot be")
     _, *lengths, of_sides = [*map(int, cards.split()), 0][:5]
     lines = body.split("\n")[bool(of_sides) :]
@@ -84,10 +84,3 @@ def parse_harwell_boeing(path: Path, text: str, notices: Notices) -> sp.coo_matr
             raise fault("is declared symmetric but holds more than a triangle")
         matrix = mirrored(matrix, _MIRROR_SIGNS[symmetry])
     return matrix if per_value else Pattern(matrix)
-
-
-def mirrored(triangle: sp.coo_matrix, sign: int = 1) -> sp.coo_matrix:
-    i, j, values = triangle.row, triangle.col, triangle.data
-    off = i != j
-    places = np.append(i, j[off]), np.append(j, i[off])
-    return sp.coo_matrix((np.append(values, sign * values[off]), places), shape=triangle.shape)

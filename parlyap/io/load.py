@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -61,11 +61,9 @@ def load(
     comm = communicator(comm)
     named = {"A": A, "B": B, "C": C, "D": D, "E": E, "M": M, "K": K, "damping": damping}
     singles = {role: name for role, name in named.items() if name}
-    request = _Request(model, singles, rayleigh is not None, forces, sensors, dof_map, dt)
-    reader, matrices = _Reader(request), {}
+    reader = _Reader(model, singles, rayleigh is not None, forces, sensors, dof_map, dt)
     with together(comm):
-        if comm.rank == 0:
-            matrices = reader.matrices()
+        matrices = reader.matrices() if comm.rank == 0 else {}
     stored = {k: v if isinstance(v, StoredMatrix) else None for k, v in matrices.items()}
     files = list(map(str, reader.files))
     stored, notices, files, dt = comm.bcast((stored, reader.notices, files, reader.dt))
@@ -91,8 +89,10 @@ def load(
     return system
 
 
-@dataclass(frozen=True)
-class _Request:
+@dataclass
+class _Reader:
+    """Rank 0's part."""
+
     model: FileName | None
     singles: dict[str, FileName]
     has_rayleigh: bool
@@ -100,31 +100,22 @@ class _Request:
     sensors: Any
     dof_map: FileName | None
     dt: float | None
-
-
-class _Reader:
-    """Rank 0's part."""
-
-    def __init__(self, request: _Request) -> None:
-        self.notices = Notices()
-        self.files: dict[Path, dict[str, Any]] = {}
-        self.dt = request.dt
-        self._request, self._map = request, request.dof_map
-        self._origins: dict[str, tuple[Path, str]] = {}
-        """By letter, the file and the variable that a matrix came from."""
+    notices: Notices = field(default_factory=Notices)
+    files: dict[Path, dict[str, Any]] = field(default_factory=dict)
+    _origins: dict[str, tuple[Path, str]] = field(default_factory=dict)
+    """By letter, the file and the variable that a matrix came from."""
 
     def matrices(self) -> dict[str, Any]:
         """By role; a second-order model's have a K."""
-        request = self._request
-        forces, sensors = request.forces, request.sensors
+        forces, sensors = self.forces, self.sensors
         for role, places in (("B", forces), ("C", sensors)):
-            if places is not None and role in request.singles:
+            if places is not None and role in self.singles:
                 raise InputError(f"{role} is given twice, as a file and as places: leave one out")
-        found, seen = self._of_model(request.model) if request.model is not None else ({}, {})
-        found |= {role: self._single(role, name) for role, name in request.singles.items()}
-        model = os.fspath(request.model or "the model")
+        found, seen = self._of_model(self.model) if self.model is not None else ({}, {})
+        found |= {role: self._single(role, name) for role, name in self.singles.items()}
+        model = os.fspath(self.model or "the model")
         labels = self._align_triplets(found)
-        asked = request.has_rayleigh or bool({"K", "damping"} & set(request.singles))
+        asked = self.has_rayleigh or bool({"K", "damping"} & set(self.singles))
         is_second_order = roles.is_second_order(found, asked)
         square = "K" if is_second_order and "K" in found else "A"
         shape = roles.shape_of(found.get(square))
@@ -164,16 +155,16 @@ class _Reader:
 
     def _of_model(self, model: FileName) -> tuple[dict[str, Any], dict[str, Any]]:
         """The matrices by their letters, and all that the model holds."""
-        singles, (path, selector) = self._request.singles, split_selector(os.fspath(model))
+        singles, (path, selector) = self.singles, split_selector(os.fspath(model))
         files = files_of(path)
         if whole := files.get("") or (path if path.is_file() and self._is_model(path) else None):
             seen = self._variables(whole)
-            if list(seen) == [""] and (singles or self._request.forces is not None):
+            if list(seen) == [""] and (singles or self.forces is not None):
                 return {"A": self._single("A", whole)}, seen
             names = names_of(whole, seen, selector, self.notices)
             self._origins |= {letter: (whole, name) for letter, name in names.items()}
             return {letter: seen[name] for letter, name in names.items()}, seen
-        self._map = self._map or files.get("map")
+        self.dof_map = self.dof_map or files.get("map")
         files = {letter: file for letter, file in files.items() if letter != "map"}
         seen = dict.fromkeys(file.name for file in files.values())
         if path.is_dir() and set(path.glob("*.mat")) - set(files.values()):
@@ -203,7 +194,7 @@ class _Reader:
         for path, names in used.items():
             leftovers.note_variables(path, self._everything(path), names, n, self.notices)
         parts = {path: len(names) for path, names in used.items()}
-        leftovers.note_files(parts, Path(self._map) if self._map else None, self.notices)
+        leftovers.note_files(parts, Path(self.dof_map) if self.dof_map else None, self.notices)
 
     def _align_triplets(self, found: dict[str, Any]) -> Array | None:
         """Give them one size. Returns the labels of the unknowns, if the files have any."""
@@ -233,10 +224,10 @@ class _Reader:
         return labels
 
     def _mapped(self, unknowns: Unknowns, mass: Any) -> Unknowns:
-        if not self._map:
+        if not self.dof_map:
             return unknowns
-        self.files[Path(self._map)] = {}
-        return read_map(Path(self._map), unknowns.n, mass, self.notices)
+        self.files[Path(self.dof_map)] = {}
+        return read_map(Path(self.dof_map), unknowns.n, mass, self.notices)
 
     def _is_model(self, path: Path) -> bool:
         """A file named like a member of a set, which holds a whole model all the same."""

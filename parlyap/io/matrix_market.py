@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.io.reading import Pattern, table
+from parlyap.inputs.entries import MAX_STATES
+from parlyap.io.reading import Pattern, mirrored, table
 
 _NUMBERS_PER_VALUE = {
     "real": 1,
@@ -20,7 +21,6 @@ _NUMBERS_PER_VALUE = {
 }
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _HEADER = re.compile(r"\s*(%.*)\n(?:[ \t]*(?:%.*)?\n)*(.*)\n?")
-_MAX_SIZE = 2**31 - 1
 
 
 def is_matrix_market(text: str) -> bool:
@@ -53,10 +53,10 @@ def parse_matrix_market(path: Path, text: str) -> Array | sp.coo_matrix:
     if len(sizes) != 2 + sparse or not all(re.fullmatch(r"\+?[0-9]{1,30}", size) for size in sizes):
         raise fault(f"has {header[2][:40]!r} where its {2 + sparse} sizes should be")
     rows, columns, *declared = map(int, sizes)
-    if max(rows, columns) > _MAX_SIZE:
+    if max(rows, columns) > MAX_STATES:
         raise InputError(
             f"{path} declares a {rows}×{columns} matrix; 32-bit indices limit parlyap to "
-            f"{_MAX_SIZE} rows, so check the file"
+            f"{MAX_STATES} rows, so check the file"
         )
     if (sign and rows != columns) or not (sparse or per_value):
         raise fault(f"declares a {rows}×{columns} {field} {symmetry} {storage}, which cannot be")
@@ -84,12 +84,10 @@ def parse_matrix_market(path: Path, text: str) -> Array | sp.coo_matrix:
         i, j = places.T.astype(np.int64) - 1
     else:
         j, i = np.triu_indices(rows, int(sign < 0))
-    if sign:
-        if ((i < j).any() and (i > j).any()) or (sign < 0 and values[i == j].any()):
-            raise InputError(
-                f"{path} is declared {symmetry} but holds more than a triangle: declare it general"
-            )
-        off = i != j
-        i, j = np.append(i, j[off]), np.append(j, i[off])
-        values = np.append(values, sign * values[off])
-    return (sp.coo_matrix if per_value else Pattern)((values, (i, j)), shape=(rows, columns))
+    if (sign and (i < j).any() and (i > j).any()) or (sign < 0 and values[i == j].any()):
+        raise InputError(
+            f"{path} is declared {symmetry} but holds more than a triangle: declare it general"
+        )
+    matrix = sp.coo_matrix((values, (i, j)), shape=(rows, columns))
+    matrix = mirrored(matrix, sign) if sign else matrix
+    return matrix if per_value else Pattern(matrix)

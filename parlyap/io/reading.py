@@ -33,6 +33,13 @@ class Pattern(sp.coo_matrix):
     """Ones, where a file gives the places of entries and no values."""
 
 
+def mirrored(triangle: sp.coo_matrix, sign: int = 1) -> sp.coo_matrix:
+    i, j, values = triangle.row, triangle.col, triangle.data
+    off = i != j
+    places = np.append(i, j[off]), np.append(j, i[off])
+    return sp.coo_matrix((np.append(values, sign * values[off]), places), shape=triangle.shape)
+
+
 @contextmanager
 def explaining_damage(path: Path, expected: str) -> Iterator[None]:
     """Whatever a parser trips over, the cause is the file."""

@@ -9,12 +9,11 @@ import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.io.harwell_boeing import mirrored
-from parlyap.io.reading import table
+from parlyap.inputs.entries import MAX_STATES
+from parlyap.io.reading import mirrored, table
 from parlyap.notices import Notices
 
 _FIVE_COLUMNS = re.compile(r"(?m)\A(?:\*.*\n|\s)*-?\d+,\d+, +-?\d+,\d+, +\S+ *$")
-_MAX_SIZE = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ def is_triplet_table(numbers: Array) -> bool:
     places = numbers[:, :-1]
     counted = places if numbers.shape[1] == 3 else places[:, 1::2]  # internal nodes are negative
     return bool(
-        (abs(places) <= _MAX_SIZE).all() and (places % 1 == 0).all() and (counted >= 1).all()
+        (abs(places) <= MAX_STATES).all() and (places % 1 == 0).all() and (counted >= 1).all()
     )
 
 
