@@ -12,12 +12,12 @@ import numpy as np
 import scipy.linalg as sla
 
 from parlyap.dense import EPS, Array
+from parlyap.dense.doubling import spectral_radius
 from parlyap.dense.svd import svd
 
 _NULL = 100 * EPS  # times √n: a singular value of the equilibrated E that counts as zero
 _SWEEPS = 8  # of equilibration; each takes the root of what is uneven
 _ROUNDING = 1e-8  # a decomposition by ranks keeps about half the digits
-_POWER = 16  # steps of the power method, for the size of an eigenvalue
 
 
 @dataclass(frozen=True)
@@ -71,18 +71,12 @@ def deflation(A: Array, E: Array, left: Array, right: Array) -> Deflation | None
         H = np.linalg.solve(E + infinite @ A / abs(A).max(), np.eye(len(A)) - infinite)
     except np.linalg.LinAlgError:
         return None
-    rate = _radius(H @ A) if W.shape[1] < len(A) else float(abs(A).max())
+    with np.errstate(all="ignore"):  # all finite eigenvalues may be zero
+        rate = spectral_radius(H.__matmul__, A) if W.shape[1] < len(A) else float(abs(A).max())
     H, N = right.T * H * left.T, R @ E @ W
-    return Deflation(H, right.T * W, N, R * left.T, unscaled_E, right.T, rate or 1.0, index)
-
-
-def _radius(M: Array) -> float:
-    x: Array = np.random.default_rng(0).standard_normal(len(M))
-    growth = 1.0
-    for _ in range(_POWER):
-        x = M @ (x / (np.linalg.norm(x) or 1))
-        growth *= float(np.linalg.norm(x)) ** (1 / _POWER)
-    return growth
+    return Deflation(
+        H, right.T * W, N, R * left.T, unscaled_E, right.T, rate if rate > 0 else 1.0, index
+    )
 
 
 def _equilibration(A: Array, E: Array, left: Array, right: Array) -> tuple[Array, Array]:

@@ -74,8 +74,8 @@ def contractive_basis(A: Array, E: Array, B: Array) -> tuple[Array, Array] | Non
 def _doubled(A: Array, E: Array, B: Array, H: Array | None = None, reach: float = 0) -> _Doubling:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", sla.LinAlgWarning)
-        low = 1 / _radius(_inverse(A), E)
-        high = _radius(_inverse(E) if H is None else H.__matmul__, A)
+        low = 1 / spectral_radius(_inverse(A), E)
+        high = spectral_radius(_inverse(E) if H is None else H.__matmul__, A)
         if not 0 < low * high < np.inf:
             return _Doubling(B, False, 0)
         count = 1 + int(_SHIFTS_PER_DECADE * abs(np.log10(high / low)) + 0.5)
@@ -123,7 +123,7 @@ def _inverse(M: Array) -> Callable[[Array], Array]:
     return lambda X: sla.lu_solve(factors, X / sizes, check_finite=False)
 
 
-def _radius(solve: Callable[[Array], Array], M: Array) -> float:
+def spectral_radius(solve: Callable[[Array], Array], M: Array) -> float:
     """About the spectral radius of x ↦ solve(M x), by the power method."""
     growth = []
     x = np.random.default_rng(0).standard_normal((len(M), 1))

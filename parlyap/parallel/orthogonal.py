@@ -6,7 +6,7 @@ from parlyap.dense import Array
 from parlyap.parallel.columns import Columns, combine
 from parlyap.parallel.krylov import Operator
 
-_ONLY_ROUNDING = 1e-13
+ONLY_ROUNDING = 1e-13
 
 
 def new_directions(basis: Columns, X: Array, projector: Operator | None = None) -> Array:
@@ -19,7 +19,7 @@ def new_directions(basis: Columns, X: Array, projector: Operator | None = None) 
     layout = basis.layout
     norms = layout.column_norms(X)
     X = X[:, norms > 0] / norms[norms > 0]
-    for cutoff in (_ONLY_ROUNDING, 0.5):
+    for cutoff in (ONLY_ROUNDING, 0.5):
         if projector and X.shape[1]:
             X = projector(X)
         if len(basis):

@@ -7,10 +7,9 @@ from parlyap.dense import Array
 from parlyap.equations.adi import Adi
 from parlyap.equations.arnoldi import Arnoldi
 from parlyap.notices import show_progress
+from parlyap.parallel.orthogonal import ONLY_ROUNDING
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.systems.state_space import StateSpace
-
-_INVARIANT = 1e-13  # what is left of A V outside span E V is rounding
 
 
 def obliqueness(system: StateSpace, solver: ShiftedSolver, shifts: list[complex]) -> float:
@@ -34,7 +33,7 @@ def obliqueness(system: StateSpace, solver: ShiftedSolver, shifts: list[complex]
     E_q = E.projected(V, V)
     for _ in range(2):
         image -= E @ (V @ system.layout.redundantly(_least_squares, E_q, V.inner(image)))
-    if system.layout.column_norms(image).max() <= _INVARIANT * size:
+    if system.layout.column_norms(image).max() <= ONLY_ROUNDING * size:
         return 0.0  # the space is invariant, and every projection onto it is the same
     R = system.layout.r_factor(np.hstack([image, adi.B_perp]))
     return system.layout.redundantly(_largest_angle, R[:, :inputs], R[:, inputs:])

@@ -15,7 +15,7 @@ from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import ShiftedSolver, SolveFailed
 from parlyap.shifts import Schedule
 from parlyap.shifts.spectrum import Spectrum
-from parlyap.solving.stability import Stability
+from parlyap.solving.stability import LAST_SUSPECTS, Stability
 from parlyap.solving.stop import Stop
 
 DEFAULT_MAX_STEPS = 5000
@@ -28,7 +28,6 @@ _HOPELESS_RESIDUAL = 1e24  # rounding errors of this would be 1e8 times the righ
 # Stability is looked into when the residual has grown so much, or has not fallen so far while the
 # steps doubled from at least this number.
 _ALARMING_GROWTH, _HEALTHY_FALL, _FIRST_LOOK = 1e3, 0.1, 16
-_LAST_SUSPECTS = 3  # Ritz values that are followed up before a run gives up
 
 
 def sweep_together(
@@ -131,7 +130,7 @@ class Run:
                     yield
             # Following up eigenvalues takes time, a solver that works, and memory.
             if self.stop not in (None, Stop.INTERRUPTED, Stop.SOLVER, Stop.MEMORY):
-                self.stability.check(self.modes(), _LAST_SUSPECTS)
+                self.stability.check(self.modes(), LAST_SUSPECTS)
             if self.stop in (Stop.STAGNATION, Stop.DIVERGENCE) and self.stability.has_undamped_mode:
                 self.stop = Stop.UNDAMPED
         except SolveFailed as failure:

@@ -20,6 +20,7 @@ _MARGINAL = (
     "only marginally stable, or so nearly that its stability cannot be told in double precision"
 )
 
+LAST_SUSPECTS = 3  # Ritz values that are followed up before a run gives up
 _SUSPECT_DAMPING_RATIO = 1e-6
 _HARDLY_DAMPED = 1e-4  # a damping ratio; each such mode takes ADI a shift of its own
 _BLURRED = 1e-11  # of the largest eigenvalue; a Ritz value below it may stand for zero

@@ -21,7 +21,13 @@ from parlyap.shifts.strategies import automatic
 from parlyap.solving.cluster import Cluster, cluster_near
 from parlyap.solving.eigenvalue import is_singular, regular_point
 from parlyap.solving.run import Run
-from parlyap.solving.stability import NotStable, Undecided, eigenvalue_text
+from parlyap.solving.stability import (
+    LAST_SUSPECTS,
+    NotStable,
+    Stability,
+    Undecided,
+    eigenvalue_text,
+)
 from parlyap.systems.state_space import StateSpace
 from parlyap.systems.subspaces import Deflated
 
@@ -34,7 +40,6 @@ _MAX_MODES = 300  # each is a dense column on both sides
 _CLUSTER_DISTANCE = 1e-5  # of the shift, relative; others then converge this much a step
 _NEARER = 30  # a solve at a double eigenvalue then still keeps one of its four digits
 _SUSPECTS = 24  # Ritz values that are followed up after one search
-_LAST_SUSPECTS = 2  # and after one that gave up
 
 
 def probes_vanish(
@@ -58,7 +63,7 @@ def probes_vanish(
         _look_for_defective(probed, solver, spectrum, [singular.shift])
         raise
     if run.stop:
-        suspects = run.stability.suspects(run.modes())[:_LAST_SUSPECTS]
+        suspects = run.stability.suspects(run.modes())[:LAST_SUSPECTS]
         # A chain at 0, such as an undamped rigid mode, can grow until no Ritz value is near it.
         if is_singular(system, solver):
             suspects = [0j, *suspects]
@@ -118,10 +123,8 @@ class UnstablePart:
         for guess in found.others:
             if self.V.shape[1] == self._system.n:
                 return
-            system, solver = self.rest
-            run = Run(solver, self.spectrum, [Adi(system)], 1.0)
             try:
-                run.stability.check_near(guess)
+                Stability(*self.rest, self.spectrum.high).check_near(guess)
             except NotStable as further:
                 self._add_cluster(further.value)
 
