@@ -10,7 +10,7 @@ import time
 from collections.abc import Mapping
 from typing import Any, TextIO
 
-_BAR_WIDTH, _USUAL_WIDTH = 16, 80
+_BAR_WIDTH, _USUAL_COLUMNS = 16, 80
 _SECONDS_BETWEEN_LINES, _SHARE_BETWEEN_LINES = (1, 30), 0.1
 
 
@@ -91,7 +91,7 @@ def terminal_width() -> int:
             return 0
         stream = os.open(f"/proc/{owner}/fd/2", os.O_WRONLY | os.O_NOCTTY) if owner else os.dup(2)
         try:
-            return os.get_terminal_size(stream).columns or _USUAL_WIDTH
+            return os.get_terminal_size(stream).columns or _USUAL_COLUMNS
         finally:
             os.close(stream)
     except OSError:

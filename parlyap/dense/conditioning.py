@@ -7,12 +7,14 @@ import numpy as np
 
 from parlyap.dense import EPS, TINY, Array
 
-PROBES = 3
+ERROR_SAMPLES = 3
 """Random columns. One alone would be nearly zero in some row, by chance."""
 
-_SWEEPS = 20  # a sweep reaches only neighbours, and what is left by then varies slowly
-_REPEATS = 4  # the first finds the units in which the others measure
-_SINGULAR = 1e14  # a condition number; divided by √n, as a probe meets so much of a null vector
+_SINKHORN_SWEEPS = 20  # a sweep reaches only neighbours, and what is left by then varies slowly
+_DOUBT_PASSES = 4  # the first finds the units in which the others measure
+_SINGULAR_CONDITION = (
+    1e14  # a condition number; divided by √n, as a probe meets so much of a null vector
+)
 
 
 def reciprocal(sizes: Array) -> Array:
@@ -22,7 +24,7 @@ def reciprocal(sizes: Array) -> Array:
 
 def equilibration(magnitudes: Any, right: Array) -> tuple[Array, Array]:
     """Sinkhorn's iteration from a column of factors: rows and columns come to sum to 1."""
-    for _ in range(_SWEEPS):
+    for _ in range(_SINKHORN_SWEEPS):
         left = reciprocal(magnitudes @ right)
         right = reciprocal(magnitudes.T @ left)
     return left, right
@@ -49,12 +51,12 @@ def doubts(
     The defect counts too, since rounding can give a singular matrix a harmless inverse.
     """
     sizes = terms @ start
-    for _ in range(_REPEATS):
+    for _ in range(_DOUBT_PASSES):
         B = probes * sizes
         with np.errstate(all="ignore"):
             X = refined(M, solve, B)
             grown = terms @ abs(X).max(axis=1, keepdims=True)
             defect = abs(B - M @ X).max(axis=1, keepdims=True)
-            doubt = (grown + defect / EPS) / sizes * M.shape[0] ** 0.5 / _SINGULAR
+            doubt = (grown + defect / EPS) / sizes * M.shape[0] ** 0.5 / _SINGULAR_CONDITION
         yield doubt[:, 0]
         sizes = grown + TINY

@@ -16,7 +16,7 @@ from parlyap.dense.doubling import spectral_radius
 from parlyap.dense.svd import svd
 
 _NULL = 100 * EPS  # times √n: a singular value of the equilibrated E that counts as zero
-_SWEEPS = 8  # of equilibration; each takes the root of what is uneven
+_RUIZ_SWEEPS = 8  # of equilibration; each takes the root of what is uneven
 _ROUNDING = 1e-8  # a decomposition by ranks keeps about half the digits
 
 
@@ -83,7 +83,7 @@ def _equilibration(A: Array, E: Array, left: Array, right: Array) -> tuple[Array
     """A column and a row of factors. Where E is zero, they make A's entries of like size."""
 
     def even_out(M: Array, rows: Any, columns: Any, size: float) -> None:
-        for _ in range(_SWEEPS):
+        for _ in range(_RUIZ_SWEEPS):
             scaled: Array = abs(left * M * right) / size
             for axis, factors, chosen in zip((1, 0), (left, right), [rows, columns], strict=True):
                 sizes = scaled.max(axis=axis, keepdims=True)

@@ -16,7 +16,7 @@ from parlyap.dense.sylvester import (
 from parlyap.reduction import Reduction
 
 _REAL_CANDIDATES, _COMPLEX_CANDIDATES = 24, 12  # tried in each step
-_COMPLEX_ENOUGH = 0.1  # of Im λ / |Re λ|; below it a real shift does as well with one state
+_WORTH_A_PAIR = 0.1  # of Im λ / |Re λ|; below it a real shift does as well with one state
 _BROADENING = 0.2  # times Im λ: a shift this far from the axis serves neighbouring poles too
 
 
@@ -39,7 +39,7 @@ class SmallAdi:
         sizes = abs(self._poles)
         self._real = np.geomspace(sizes.min() / 2, sizes.max(), _REAL_CANDIDATES)
         values, X = np.linalg.eig(model.A)
-        rings = (values.imag > -_COMPLEX_ENOUGH * values.real) & (values.real < 0)
+        rings = (values.imag > -_WORTH_A_PAIR * values.real) & (values.real < 0)
         self._pairs = -values[rings].conj()
         self._left = np.linalg.pinv(X)[rings]
         self._gains = np.linalg.norm(model.C @ X[:, rings], axis=0) / np.sqrt(self._pairs.real)

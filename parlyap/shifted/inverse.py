@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from parlyap.dense import Array
-from parlyap.dense.conditioning import PROBES, doubts, equilibration, powers_of_two
+from parlyap.dense.conditioning import ERROR_SAMPLES, doubts, equilibration, powers_of_two
 from parlyap.errors import InputError
 from parlyap.parallel.krylov import JacobiKrylov, Operator
 from parlyap.parallel.matching import is_unmatched, matching
@@ -93,7 +93,10 @@ def factorized(E: SparseMatrix, terms: SparseMatrix | None = None) -> Iterator[I
                 inverse = Inverse(stored, left, right, resources)
             except SingularShift:
                 raise SingularMatrix from None
-            solve, probes = partial(inverse.solve, transposed=False), layout.random(PROBES, seed=4)
+            solve, probes = (
+                partial(inverse.solve, transposed=False),
+                layout.random(ERROR_SAMPLES, seed=4),
+            )
             found = doubts(stored, solve, terms or sizes, right, probes)
             if not any(layout.all(doubt < 1) for doubt in found):
                 raise SingularMatrix

@@ -17,7 +17,7 @@ from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.systems.state_space import StateSpace
 
-_BLOCKS = (8, 32, 128)  # vectors of the iteration; more while a cluster fills them
+_SUBSPACE_SIZES = (8, 32, 128)  # vectors of the iteration; more while a cluster fills them
 # The least ratio between the distances of the next eigenvalue and of the cluster from the shift,
 # and the iterations that it takes. A shift that has moved away sees a smaller gap.
 _NEAR, _FAR = (20, 8), (3, 24)
@@ -85,7 +85,7 @@ def _bases(
                 raise SingularShift(shift)
         return before, layout.inner(before.conj(), X)
 
-    for size in sorted({min(block, room) for block in _BLOCKS}):
+    for size in sorted({min(block, room) for block in _SUBSPACE_SIZES}):
         right = iterated(0, size)
         if count := layout.redundantly(_count_before_gap, right[1], gap, size == room):
             break

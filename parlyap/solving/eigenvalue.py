@@ -15,7 +15,7 @@ from parlyap.shifted.solver import ShiftedSolver
 from parlyap.systems.state_space import StateSpace
 
 _ROUNDINGS = 4  # that an entry has seen in its assembly and in a solve
-_ROUNDS, _ITERATIONS = 7, 3  # factorisations, and inverse iterations on each
+_ROUNDS, _SOLVES_PER_ROUND = 7, 3  # factorisations, and inverse iterations on each
 _CONVERGED = 500 * EPS  # of the residual, relative to its terms; pivot growth allows no less
 _OFFSET, _OFFSET_GROWTH = 1e-11, 1e2  # keeps a shift off the eigenvalue, relative to its size
 _CLEARLY = 3  # times the first-order error; an eigenvalue so far to the left needs no more digits
@@ -69,7 +69,7 @@ def eigenvalue_near(system: StateSpace, solver: ShiftedSolver, guess: complex) -
         imaginary = value.imag if value.imag > NEGLIGIBLE * abs(value) else 0
         shift = complex(value.real + offset * abs(value), imaginary)
         try:
-            for _ in range(_ITERATIONS):
+            for _ in range(_SOLVES_PER_ROUND):
                 x = _normalized(system, solved(solver, shift, E @ x, A.transposed))
                 y = _normalized(system, solved(solver, shift, E.T @ y, not A.transposed))
         except SingularShift:

@@ -22,7 +22,7 @@ from parlyap.solving.unstable import UnstablePart, probes_vanish
 _MARKOV_TERMS = 8  # enough for a chain of so many integrators
 _FAST_LOOP = 0.9  # of the upper end; with such a crossover, A's spectrum says little
 _HIDDEN = 1e-10  # an input or output with a smaller share in a mode has only rounding errors in it
-_ATTEMPTS = 8  # each for an unstable mode that the residual shows too faintly
+_FAINT_MODES = 8  # one attempt for each unstable mode that the residual shows too faintly
 _DETUNING, _AMPLIFICATIONS = 1e-3, 4  # each step so near the mode raises its share a thousandfold
 _NEAR_ZERO = 1e-4  # of the lower end of the spectrum: the shift for a mode at 0
 _SPLIT = 1e-2  # of the matrix's norm; rounding splits a defective eigenvalue, but keeps its mean
@@ -68,7 +68,7 @@ def stabilizing_feedback(
 ) -> Feedback:
     """Collective. Raises ``InputError`` if no K stabilises."""
     system, layout, pole = radi.system, radi.system.layout, None
-    for _ in range(_ATTEMPTS):
+    for _ in range(_FAINT_MODES):
         found = gramian(equation, radi, solver, spectrum, settings)
         A = equation.closed_loop(found.Z.outer)
         K = A.K

@@ -33,13 +33,13 @@ from parlyap.systems.subspaces import Deflated
 
 # A probe has a standard normal part in each mode, which no step lowers unless the mode is stable.
 # Both probes have less than this in it once in a thousand times.
-VANISHED = 0.05
+_PROBE_LEFT = 0.05
 
-_MAX_STEPS = 400  # of one search; thousands of lightly damped modes would make it endless
-_MAX_MODES = 300  # each is a dense column on both sides
+_SEARCH_STEPS = 400  # of one search; thousands of lightly damped modes would make it endless
+_MOST_KEPT_MODES = 300  # each is a dense column on both sides
 _CLUSTER_DISTANCE = 1e-5  # of the shift, relative; others then converge this much a step
 _NEARER = 30  # a solve at a double eigenvalue then still keeps one of its four digits
-_SUSPECTS = 24  # Ritz values that are followed up after one search
+_SUSPECTS_PER_SEARCH = 24  # Ritz values that are followed up after one search
 
 
 def probes_vanish(
@@ -47,17 +47,17 @@ def probes_vanish(
 ) -> bool:
     """Collective. False if the search gives up. Raises ``NotStable`` if it finds an eigenvalue."""
     size = system.layout.norm(probes)
-    if size <= VANISHED:
+    if size <= _PROBE_LEFT:
         return True
     probed = system.in_same_units(B=probes, m=probes.shape[1])
-    target = VANISHED**2 / PROBES / probed.input_norm
-    run = Run(solver, spectrum, [Adi(probed, definite=solver.definite)], target, _MAX_STEPS)
+    target = _PROBE_LEFT**2 / PROBES / probed.input_norm
+    run = Run(solver, spectrum, [Adi(probed, definite=solver.definite)], target, _SEARCH_STEPS)
     run.activity = "testing stability"
     try:
         for _ in run.sweeps(automatic(run, solver, spectrum)):
             pass
     except NotStable as found:
-        found.others = run.stability.suspects(run.modes())[:_SUSPECTS]
+        found.others = run.stability.suspects(run.modes())[:_SUSPECTS_PER_SEARCH]
         raise
     except Undecided as singular:
         _look_for_defective(probed, solver, spectrum, [singular.shift])
@@ -141,9 +141,9 @@ class UnstablePart:
         if abs(value) <= found.distance:
             self.point = max(self.point, found.distance)
         self.V, self.W = np.hstack([self.V, found.V]), np.hstack([self.W, found.W])
-        if self.V.shape[1] > _MAX_MODES:
+        if self.V.shape[1] > _MOST_KEPT_MODES:
             raise InputError(
-                f"the system has more than {_MAX_MODES} unstable or marginal modes, too many to "
+                f"the system has more than {_MOST_KEPT_MODES} unstable or marginal modes, too many to "
                 "keep. Check the sign of A, and that the model has damping."
             )
 

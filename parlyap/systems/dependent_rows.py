@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from parlyap.dense import EPS, Array
-from parlyap.dense.conditioning import PROBES, doubts, equilibration, powers_of_two, refined
+from parlyap.dense.conditioning import ERROR_SAMPLES, doubts, equilibration, powers_of_two, refined
 
-NOISE = 50 * EPS
+CANCELLED = 50 * EPS
 """Of the terms that add up to a number. Below that it is taken for zero."""
 
 MAX_NULLITY = 100
@@ -34,7 +34,7 @@ def vanishing_sums(M: sp.csr_matrix, terms: sp.csr_matrix, blocks: Array) -> Dep
     It spares rank 0 their factorisation.
     """
     ones = np.ones((len(blocks), 1))
-    is_left = (abs(M.T @ ones) > NOISE * (terms.T @ ones))[:, 0]
+    is_left = (abs(M.T @ ones) > CANCELLED * (terms.T @ ones))[:, 0]
     members = np.flatnonzero(np.bincount(blocks, is_left)[blocks] == 0)
     rows = _largest(terms @ ones, blocks)[blocks[members]]
     weights = sp.csr_matrix((np.ones(len(rows)), (rows, members)), M.shape)
@@ -50,7 +50,7 @@ def dependence(M: sp.csr_matrix, terms: sp.csr_matrix, blocks: Array) -> Depende
     left, right = (powers_of_two(x[:, 0]) for x in equilibration(abs(M), np.ones((n, 1))))
     # The transpose, whose right null vectors are wanted.
     M, terms = (sp.csr_matrix(sp.diags(right) @ X.T @ sp.diags(left)) for X in (M, terms))
-    probes, pivots = rng.uniform(-1, 1, (n, PROBES)), []
+    probes, pivots = rng.uniform(-1, 1, (n, ERROR_SAMPLES)), []
     for _ in range(MAX_NULLITY + 1):
         # An imaginary rounding error is not rounded away, so no pivot is exactly zero.
         jitter = terms.copy()
@@ -68,14 +68,14 @@ def dependence(M: sp.csr_matrix, terms: sp.csr_matrix, blocks: Array) -> Depende
     else:
         return None
 
-    found = [sp.csr_matrix(M.shape) for _ in range(1 + PROBES)]
+    found = [sp.csr_matrix(M.shape) for _ in range(1 + ERROR_SAMPLES)]
     for i, j in pivots:
         row_of_block = np.full(len(singular), -1)
         row_of_block[blocks[j]] = j
         rows, unit = row_of_block[blocks], np.bincount(i, minlength=n)[:, None] + 0j
         u = refined(M, factor.solve, unit).real
         errors = factor.solve(probes * (terms @ abs(u) + abs(unit - M @ u) / EPS)).real
-        kept = np.flatnonzero(abs(u[:, 0]) > NOISE * abs(errors).max(axis=1))
+        kept = np.flatnonzero(abs(u[:, 0]) > CANCELLED * abs(errors).max(axis=1))
         values = np.hstack([u, errors])[kept].T * left[kept] / left[rows[kept]]
         found = [
             X + sp.csr_matrix((x, (rows[kept], kept)), M.shape)

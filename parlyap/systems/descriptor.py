@@ -26,7 +26,7 @@ from parlyap.systems.subspaces import Constraints
 # Times a typical rate. They will not be eigenvalues, and the outer ones serve a stiff pencil that
 # only looks singular in the middle. Each costs a singular pencil a factorisation.
 _TEST_POINTS = 0.7548776662 * np.array([1, 1e6, 1e-6])
-_FULL = 0.5  # of E's entries; so full a matrix has no sparse null vectors to look for
+_TOO_FULL = 0.5  # of E's entries; so full a matrix has no sparse null vectors to look for
 
 
 class Descriptor(Kind):
@@ -82,7 +82,7 @@ def constraints_of(system: StateSpace) -> Constraints:
             "voltage, by removing its row and its column."
         )
     searches: list[Callable[..., Constraints | None]] = [hidden_constraints, _dense_constraints]
-    for search in reversed(searches) if E.nnz > _FULL * system.n**2 else searches:
+    for search in reversed(searches) if E.nnz > _TOO_FULL * system.n**2 else searches:
         if constraints := search(A, E):
             return constraints
     raise InputError(

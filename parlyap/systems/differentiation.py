@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from parlyap.dense import Array
 from parlyap.parallel.matching import heaviest_rows, matched_rows
-from parlyap.systems.dependent_rows import NOISE, Dependence, dependence, vanishing_sums
+from parlyap.systems.dependent_rows import CANCELLED, Dependence, dependence, vanishing_sums
 
 Factors = dict[tuple[str, int], sp.csr_matrix]
 """The coefficients of "L", "Q" and "R", by their powers of s. J is that of ("Q", 0).
@@ -26,13 +26,13 @@ Factors = dict[tuple[str, int], sp.csr_matrix]
 Rounding has changed J's entries by ε times ("terms", 0), which is |J| if it is left out.
 """
 
-_MAX_STEPS = 30  # a regular pencil takes about two for each index, and a singular one never ends
+_MAX_STAGES = 30  # a regular pencil takes about two for each index, and a singular one never ends
 
 
 def differentiated(A: sp.csr_matrix, E: sp.csr_matrix) -> Iterator[Factors]:
     """Each stage at which J may be regular. The caller finds that out, on all ranks."""
     equations = _Equations(A, E)
-    for _ in range(_MAX_STEPS):
+    for _ in range(_MAX_STAGES):
         J = equations.highest(equations.Q)
         row_of = matched_rows(J)
         if (row_of < 0).any():
@@ -89,7 +89,7 @@ class _Equations:
         power, column = np.divmod(Q.col, self.n)
         cancelled = (power == self.orders[column]) & (blocks[column] == blocks[Q.row])
         Q.data[replaced[Q.row] & cancelled] = 0
-        kept = abs(Q.tocsr()) > NOISE * terms
+        kept = abs(Q.tocsr()) > CANCELLED * terms
         self.L, self.Q, self.terms = U @ self.L, kept.multiply(Q), kept.multiply(terms)
         return True
 

@@ -18,7 +18,7 @@ from parlyap.systems.state_space import MAX_DENSE_ORDER
 
 # Looking for the basis costs no more than the job itself up to so many states, or if such a share
 # of A's entries is stored.
-_TINY_ORDER, _FULL = 100, 0.25
+_TINY_ORDER, _NEARLY_DENSE = 100, 0.25
 
 
 class Rebased(Kind):
@@ -26,7 +26,7 @@ class Rebased(Kind):
     def fits(problem: Problem, purpose: Purpose) -> bool:
         system = problem.system
         n, entries = system.n, max(system.A.nnz, system.E.nnz)
-        is_cheap = n <= _TINY_ORDER or (n <= MAX_DENSE_ORDER and entries >= _FULL * n * n)
+        is_cheap = n <= _TINY_ORDER or (n <= MAX_DENSE_ORDER and entries >= _NEARLY_DENSE * n * n)
         is_regular = not (
             problem.model.is_second_order or problem.is_constrained or system.Ct is None
         )

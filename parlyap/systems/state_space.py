@@ -25,7 +25,7 @@ Same = TypeVar("Same", bound="StateSpace")
 MAX_DENSE_ORDER = 2500
 """Up to so many states, dense n×n algebra takes no more than about a minute."""
 
-_UNDERFLOW = 1e-250  # a residual of 1e-50 of this is still a number
+_LEAST_GRAM = 1e-250  # a residual of 1e-50 of this is still a number
 
 
 class Diagnosis(NamedTuple):
@@ -275,6 +275,6 @@ def checked_inputs(inputs: Any, m: int) -> list[int]:
 
 
 def _largest_eigenvalue(gram: Array) -> float:
-    if not np.isfinite(gram).all() or 0 < gram.max() < _UNDERFLOW:
+    if not np.isfinite(gram).all() or 0 < gram.max() < _LEAST_GRAM:
         raise InputError("B Bᵀ or Cᵀ C leaves the range of double precision: rescale the model")
     return float(np.linalg.eigvalsh(gram)[-1])
