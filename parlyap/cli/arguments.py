@@ -38,7 +38,7 @@ class _Parser(argparse.ArgumentParser):
             name = word.split("=")[0]
             if re.match(r"--\w", name) and name not in known:
                 self.error(f"there is no option {name}{_suggestion(name, known)}")
-            if f"-{name}" in known:
+            if name.startswith("-") and f"-{name}" in known:
                 self.error(f"there is no option {name}; did you mean -{name}?")
         options, unknown = super().parse_known_args(args, namespace)
         if unknown:

@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
@@ -106,6 +107,10 @@ class System(StateSpace):
 
     def _feedthrough(self, D: Source | None, shape: tuple[int, int]) -> Array:
         p, m = shape
+        if D and not p:
+            layout = Layout.even(self.comm, D.shape[0])
+            if layout.count(sp.coo_matrix(D.rows(layout, False)).data):
+                self.notices.add("D is not used, since the model has no C")
         if D is None or not p:
             return np.zeros(shape)
         if D.shape in (shape, shape[::-1], (1, 1)):

@@ -148,8 +148,6 @@ class _Reader:
             unused |= {"C", "Cv"} & set(matrices)
             matrices.pop("Cv", None)
             matrices["C"] = unknowns.columns("--sensors", sensors).T
-        if 0 in (roles.shape_of(matrices.get("C")) or (0,)):
-            unused |= {"D"} & set(matrices)
         self._note_leftovers(unused, n)
         return matrices
 

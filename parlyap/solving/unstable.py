@@ -36,7 +36,7 @@ from parlyap.systems.subspaces import Deflated
 _PROBE_LEFT = 0.05
 
 _SEARCH_STEPS = 400  # of one search; thousands of lightly damped modes would make it endless
-_MOST_KEPT_MODES = 300  # each is a dense column on both sides
+_MOST_KEPT = 300  # each is a dense column on both sides
 _CLUSTER_DISTANCE = 1e-5  # of the shift, relative; others then converge this much a step
 _NEARER = 30  # a solve at a double eigenvalue then still keeps one of its four digits
 _SUSPECTS_PER_SEARCH = 24  # Ritz values that are followed up after one search
@@ -141,9 +141,9 @@ class UnstablePart:
         if abs(value) <= found.distance:
             self.point = max(self.point, found.distance)
         self.V, self.W = np.hstack([self.V, found.V]), np.hstack([self.W, found.W])
-        if self.V.shape[1] > _MOST_KEPT_MODES:
+        if self.V.shape[1] > _MOST_KEPT:
             raise InputError(
-                f"the system has more than {_MOST_KEPT_MODES} unstable or marginal modes, too many to "
+                f"the system has more than {_MOST_KEPT} unstable or marginal modes, too many to "
                 "keep. Check the sign of A, and that the model has damping."
             )
 

@@ -12,6 +12,8 @@ import matplotlib.image
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
+import scipy.sparse as sp
 import truth
 from shell import PARLYAP, ROOT, complaint, finish, parlyap, start, summary
 
@@ -33,6 +35,28 @@ def test_solve_and_verify(heat, ranks):
     assert 0 < facts["factorizations"] < facts["steps"]
     assert summary("verify", heat, "z.h5", ranks=2)["residual"] == pytest.approx(residual, rel=1e-3)
     assert summary("info z.h5")["residual"] == facts["residual"]
+
+
+@pytest.mark.parametrize("name", ["q.mtx", "q.npz", "q.mat"])
+def test_riccati_takes_a_sparse_weight(name):
+    rng = np.random.default_rng(0)
+    A, B, C = -np.diag([1.0, 2, 3, 4]), rng.random((4, 2)), rng.random((3, 4))
+    Q = sp.csr_matrix([[2.0, 1, 0], [1, 2, 0], [0, 0, 0]])
+    scipy.io.savemat("plant.mat", {"A": A, "B": B, "C": C})
+    scipy.io.mmwrite("q.mtx", Q)
+    sp.save_npz("q.npz", Q)
+    scipy.io.savemat("q.mat", {"Q": Q})
+    parlyap("riccati plant.mat -o x.h5 -Q", name)
+    Z = stored("x.h5")[0]
+    X = scipy.linalg.solve_continuous_are(A, B, C.T @ Q @ C, np.eye(2))
+    np.testing.assert_allclose(Z @ Z.T, X, atol=1e-8)
+    assert summary("verify plant.mat x.h5")["converged"]
+
+
+def test_a_file_may_be_named_like_an_option():
+    np.savetxt("A", -np.eye(2))
+    np.savetxt("B", np.ones((2, 1)))
+    assert summary("info -A A -B B")["states"] == 2
 
 
 def test_the_large_rail(models):

@@ -125,6 +125,15 @@ def test_what_places_replace_and_a_feedthrough_without_outputs(folder):
     assert named(parlyap.load(saved(folder, {k: FIRST[k] for k in "ABD"})), "D")
 
 
+@pytest.mark.parametrize("form", [np.array, sp.csr_matrix])
+def test_a_feedthrough_that_is_handed_over_without_outputs(form):
+    D = np.zeros((3, 2))
+    assert not parlyap.System(FIRST["A"], FIRST["B"], D=form(D)).notices
+    D[2, 1] = 1
+    system = parlyap.System(FIRST["A"], FIRST["B"], D=form(D))
+    assert system.p == 0 and len(system.notices) == 1 and named(system, "D")
+
+
 def test_what_else_an_hdf5_file_holds(folder):
     def write():
         with h5py.File(folder / "m.h5", "w") as file:
