@@ -12,9 +12,7 @@ ERROR_SAMPLES = 3
 
 _SINKHORN_SWEEPS = 20  # a sweep reaches only neighbours, and what is left by then varies slowly
 _DOUBT_PASSES = 4  # the first finds the units in which the others measure
-_SINGULAR_CONDITION = (
-    1e14  # a condition number; divided by √n, as a probe meets so much of a null vector
-)
+_SINGULAR_CONDITION = 1e14  # divided by √n, as a probe meets so much of a null vector
 
 
 def reciprocal(sizes: Array) -> Array:

@@ -28,7 +28,7 @@ from parlyap.solving.run import EVERY_STEP, Run, sweep_together
 from parlyap.systems.state_space import StateSpace
 
 _SMALL_ENOUGH = 300  # states; up to here choosing the steps takes well under a second
-_MOST_CHOSEN_STEPS = 200  # or twice the small model's order, if a tolerance is the only goal
+_STEP_LIMIT = 200  # or twice the small model's order, if a tolerance is the only goal
 _LARGEST_RESIDUAL = 1.1e-6  # a larger residual leaves no error below 0.3% to be resolved
 _NORM_ERROR = 10  # times the residual, for the relative error of ‖G‖²
 _LEAST_RESIDUAL = 1e-14  # no residual counts as less
@@ -154,9 +154,7 @@ def chosen_steps(
     steps: list[SmallStep] = []
     left = reference.norm**2
     goal = max((tol or 0) * reference.norm, reference.resolution / 2) ** 2
-    limit = order or small.B.shape[1] * max(
-        2 * len(small.A), 2 * len(shifts or []), _MOST_CHOSEN_STEPS
-    )
+    limit = order or small.B.shape[1] * max(2 * len(small.A), 2 * len(shifts or []), _STEP_LIMIT)
     for step in SmallAdi(small).steps(shifts, limit):
         steps.append(step)
         left -= np.sum(step.CZ**2)

@@ -93,10 +93,8 @@ def factorized(E: SparseMatrix, terms: SparseMatrix | None = None) -> Iterator[I
                 inverse = Inverse(stored, left, right, resources)
             except SingularShift:
                 raise SingularMatrix from None
-            solve, probes = (
-                partial(inverse.solve, transposed=False),
-                layout.random(ERROR_SAMPLES, seed=4),
-            )
+            solve = partial(inverse.solve, transposed=False)
+            probes = layout.random(ERROR_SAMPLES, seed=4)
             found = doubts(stored, solve, terms or sizes, right, probes)
             if not any(layout.all(doubt < 1) for doubt in found):
                 raise SingularMatrix

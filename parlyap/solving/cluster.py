@@ -40,11 +40,7 @@ class Cluster:
     @property
     def is_stable(self) -> bool:
         """By the mean of the eigenvalues, which is accurate even where none of them is."""
-        return bool(np.trace(self.A) / len(self.A) < -self.uncertainty)
-
-    @property
-    def uncertainty(self) -> float:
-        return self.error * float(np.linalg.norm(self.A))
+        return bool(np.trace(self.A) / len(self.A) < -self.error * np.linalg.norm(self.A))
 
 
 def cluster_near(

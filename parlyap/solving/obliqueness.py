@@ -32,15 +32,11 @@ def obliqueness(system: StateSpace, solver: ShiftedSolver, shifts: list[complex]
     size = system.layout.column_norms(image).max()
     E_q = E.projected(V, V)
     for _ in range(2):
-        image -= E @ (V @ system.layout.redundantly(_least_squares, E_q, V.inner(image)))
+        image -= E @ (V @ system.layout.redundantly(np.linalg.lstsq, E_q, V.inner(image), None)[0])
     if system.layout.column_norms(image).max() <= ONLY_ROUNDING * size:
         return 0.0  # the space is invariant, and every projection onto it is the same
     R = system.layout.r_factor(np.hstack([image, adi.B_perp]))
     return system.layout.redundantly(_largest_angle, R[:, :inputs], R[:, inputs:])
-
-
-def _least_squares(M: Array, B: Array) -> Array:
-    return np.linalg.lstsq(M, B, rcond=None)[0]
 
 
 def _largest_angle(X: Array, Y: Array) -> float:
