@@ -171,6 +171,7 @@ def parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--channel", type=_indices, metavar="OUTPUT,INPUT", help="draw only this entry of G, from 0"
     )
+    plot.add_argument("--frequencies", metavar="LOW:HIGH", help="the range to draw, in rad/s")
     _add_limits(plot)
     command("doctor", "check the installation on the ranks it is started on")
     return top

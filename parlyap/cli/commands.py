@@ -18,9 +18,10 @@ from parlyap.api.verify import verify
 from parlyap.cli.arguments import model_parts
 from parlyap.cli.console import Console
 from parlyap.cli.doctor import doctor_command
+from parlyap.cli.frequencies import listed
 from parlyap.cli.info import described, info_command
 from parlyap.cli.plot import plot_command
-from parlyap.errors import ConvergenceError, InputError
+from parlyap.errors import ConvergenceError
 from parlyap.io.atomic import check_writable
 from parlyap.io.load import load, read_weight
 from parlyap.io.model_file import write_model
@@ -64,7 +65,7 @@ def reduce_command(options: Namespace, console: Console) -> bool:
 
 
 def analyze_command(options: Namespace, console: Console) -> None:
-    frequencies = _frequencies(options.frequencies) if options.frequencies else None
+    frequencies = listed(options.frequencies) if options.frequencies else None
     facts: dict[str, Any] = {}
     details: dict[str, Any] = {}
     job = {"solver": options.solver, "groups": options.groups, "max_memory": options.max_memory}
@@ -154,18 +155,6 @@ def _run(
             show_progress(f"writing {options.output}")
             result.save(options.output)
     return result, failure, stopped
-
-
-def _frequencies(text: str) -> Any:
-    try:
-        if ":" not in text:
-            return np.array([float(word) for word in text.split(",")])
-        low, high, count = text.split(":")
-        return np.geomspace(float(low), float(high), int(count))
-    except ValueError:
-        raise InputError(
-            f"cannot read the frequencies {text!r}: write 0,1,10 or 1e-3:1e3:50"
-        ) from None
 
 
 COMMANDS: dict[str, Callable[[Namespace, Console], bool | None]] = {

@@ -7,7 +7,7 @@ import numpy as np
 from parlyap.dense import TINY, Array
 
 _POINTS_PER_DECADE, _BEYOND_THE_POLES = 8, 10
-_GRID, _BEYOND = 100, 30  # points on a logarithmic scale, which goes this factor beyond the poles
+GRID, _BEYOND = 100, 30  # points on a logarithmic scale, which goes this factor beyond the poles
 _RINGING = 5  # of Im λ / |Re λ|; a sharper peak may fall between those points
 _FLANKS = np.array([-4, -1, 1, 4])  # distances from a peak's top, in its half widths
 _SMOOTH = 0.4  # the relative change of G between neighbours that a straight line can stand for
@@ -21,21 +21,28 @@ def frequency_grid(poles: Array) -> Array:
     return np.geomspace(low, high, int(_POINTS_PER_DECADE * np.log10(high / low)))
 
 
-def first_frequencies(poles: Array, dt: float | None, peaks: int, flanked: int) -> Array:
-    """A grid around the poles, the tops of the sharpest peaks, and the flanks of the lowest."""
+def first_frequencies(
+    poles: Array, dt: float | None, peaks: int, flanked: int, grid: Array | None = None
+) -> Array:
+    """A grid, the tops of the sharpest peaks within it, and the flanks of the lowest of those.
+
+    The default grid lies around the poles.
+    """
     if dt:
         poles = np.log(poles[poles != 0]) / dt
-    sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
-    high = np.pi / dt if dt else sizes.max() * _BEYOND
-    low = min(sizes.min(), high) / _BEYOND
+    if grid is None:
+        sizes = abs(poles[poles != 0]) if poles.any() else np.ones(1)
+        high = np.pi / dt if dt else sizes.max() * _BEYOND
+        grid = np.geomspace(min(sizes.min(), high) / _BEYOND, high, GRID)
+    poles = poles[(grid.min() <= poles.imag) & (poles.imag <= grid.max())]
     ringing = poles[poles.imag > _RINGING * abs(poles.real)]
     sharpest = ringing[np.argsort(abs(ringing.real / ringing.imag))][:peaks]
     lowest = sharpest[np.argsort(sharpest.imag)][:flanked, None]
     widths = np.maximum(abs(sharpest.real), _NARROWEST * sharpest.imag)
     tops = sharpest.imag + (widths > abs(sharpest.real)) * widths  # beside an undamped pole
     flanks = lowest.imag + _FLANKS * np.maximum(abs(lowest.real), _NARROWEST * lowest.imag)
-    points = np.concatenate([np.geomspace(low, high, _GRID), tops, flanks.ravel()])
-    return np.unique(points[points <= high])
+    points = np.concatenate([grid, tops, flanks.ravel()])
+    return np.unique(points[(grid.min() <= points) & (points <= grid.max())])
 
 
 def sampled(

@@ -31,9 +31,7 @@ def checked_gain(
     [solves] = solver.solve([complex(shift)], [(model.rhs(_real(R)), False)])
     sizes = np.sqrt(abs(layout.sum((R.conj() * _complex(model.solutions(solves))).sum(axis=0))))
     G = layout.inner(c, X[:, :m]) + layout.inner(X[:, m:], R[:, :m])
-    rounding = np.sqrt(
-        layout.inner(abs(X[:, m:]) ** 2, np.square(noise))
-    )  # of rows that round apart
+    rounding = np.sqrt(layout.inner(abs(X[:, m:]) ** 2, np.square(noise)))  # rows round apart
     return G, amplification * np.outer(sizes[m:], sizes[:m]) + rounding
 
 

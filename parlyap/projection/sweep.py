@@ -61,14 +61,17 @@ class Sweep(Projection):
         units = np.where(sizes > 0, sizes, layout.max(np.asarray(sizes)) or 1)[:, None] ** -0.5
         super().__init__(system, Terms(Basis(layout, None, units), model), region, np.zeros(0))
         self._solver, self._allowance, self.peak, self.target = solver, allowance, 1.0, _MARGIN
-        self._is_symmetric, self._is_compensated = all(M.is_symmetric() for M in model.matrices), False
+        self._is_symmetric, self._is_compensated = (
+            all(M.is_symmetric() for M in model.matrices),
+            False,
+        )
         if not self._is_symmetric:
             self._driven[system.m :] = False
         self._small: SchurPencil | None = None
-        self._earlier = [self._small] * len(region.shifts)
+        self._earlier: list[SchurPencil | None] = [None] * len(region.shifts)
         """The small model before the last round of each shift."""
         self._noise = np.zeros((0, 0))
-        self._open, self._stride = np.zeros(len(region.shifts)), 1
+        self._open, self._stride = np.zeros(len(region.shifts), int), 1
 
     def responses(self, points: Array) -> Values:
         """Collective. It grows as long as that costs less than solving where it is still wrong."""
@@ -91,7 +94,7 @@ class Sweep(Projection):
 
     def checked_gain(self, s: complex) -> tuple[Array, Array]:
         """Collective. From the full model, if its Q(σ) is definite, and how far that may be off."""
-        shift = self.region.shifts[self.region.nearest_shifts(np.array(s))]
+        shift = float(self.region.shifts[self.region.nearest_shifts(np.array(s))])
 
         def solved() -> tuple[Array, float]:
             Q, root = self.terms.at(s), np.linalg.inv(sla.cholesky(self.terms.at(shift)))

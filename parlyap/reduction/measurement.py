@@ -62,12 +62,11 @@ def errors_at(
     """
     full, harmless = {complex(statics.point): (statics.gain, statics.rounding)}, size / 1000
     try:
-        for s in wanted if surrogate.checked_gain else ():
-            if (found := surrogate.checked_gain(s))[1] <= harmless:
-                full[s] = found
+        if checked := surrogate.checked_gain:
+            full |= {s: found for s in wanted if (found := checked(s))[1] <= harmless}
         # A real point at the same distance from 0 is the next best thing to a complex one.
         rest = [s if solver.can_afford(s) else complex(abs(s)) for s in wanted if s not in full]
-        held = () if surrogate.checked_gain else solver.held  # a projection interpolates at those
+        held = () if checked else solver.held  # a projection interpolates at those
         points = [s for s in dict.fromkeys([*held, *rest]) if s not in full]
         values = zip(*transfer_function(system, solver, points, harmless), strict=True)
         full |= zip(points, values, strict=True)

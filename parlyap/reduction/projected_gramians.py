@@ -159,23 +159,6 @@ class DefiniteGramians(ProjectedGramians):
     def _rounding(self) -> float:
         projection = cast(DefiniteProjection, self.projection)
         rounding = self.system.layout.redundantly(projection.rounding)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                "q",
-                len(projection.basis),
-                "round",
-                rounding / projection.peak,
-                self.statics.rounding / projection.peak,
-                "err",
-                projection.errors / projection.peak,
-                projection.region.shifts,
-                [
-                    sum(s.block.shape[1] for s in projection.steps if s.shift == x)
-                    for x in projection.region.shifts
-                ],
-            )
         allowed = max(LEAST_BOUND * projection.peak / ABOVE_NOISE, self.statics.rounding)
         if projection.exhausted or not rounding <= allowed:
             raise NotProjectable

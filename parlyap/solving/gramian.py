@@ -75,8 +75,8 @@ def gramian(
             return found
         shifts = automatic(run, solver, spectrum)
     else:
-        shifts = iteration.schedule(solver)
-        shifts = shifts or schedule(settings.shifts, run, solver, spectrum, in_stages)
+        own = iteration.schedule(solver)
+        shifts = own or schedule(settings.shifts, run, solver, spectrum, in_stages)
     for _attempt in range(_ATTEMPTS):
         for _sweep in run.sweeps(shifts):
             if may_go_dense and run.steps != settings.max_steps and dense_pays(run):

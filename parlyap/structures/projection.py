@@ -80,7 +80,8 @@ class StructureProjection(BoundedProjection):
                 "meets neither mass nor damping. Measure the displacement, or give --rayleigh."
             )
         D = displacements.T @ static + velocities.T @ model.X @ B + self._structure.feedthrough
-        modal, factors = (self._layout.redundantly(f, B, C) for f in (model.modal, model.factors))
+        modal = self._layout.redundantly(model.modal, B, C)
+        factors = self._layout.redundantly(model.factors, B, C)
         return Realization(modal, C, D * (abs(D) > NEGLIGIBLE * self.peak), factors)
 
     def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, float]:
