@@ -7,15 +7,12 @@ import numpy as np
 import scipy.linalg as sla
 import scipy.sparse as sp
 
-from parlyap.dense import TINY, Array
-from parlyap.dense.diagonal import diagonal_factor
-from parlyap.dense.doubling import doubled_factors, narrowed
-from parlyap.dense.response import Modal
+from parlyap.dense import EPS, TINY, Array
+from parlyap.dense.diagonal import Eigenform, superposed
 
 _MASSLESS = 1e-13  # of M's largest eigenvalue; exported matrices have about 14 digits
 _UNDAMPED = 1e-10  # a damping ratio, or of the largest modal damping for a massless direction
-_COUPLED = 1e-9  # of the modes' own damping; dropping less changes no peak by more than that share
-_CRITICAL = 1e-6  # with a damping ratio so near 1, the two eigenvectors of a mode lose three digits
+_COUPLED = 1e-9  # the error up to which the modes count as decoupled
 
 
 def first_order_form(matrices: Mapping[str, Any]) -> list[Array]:
@@ -53,7 +50,8 @@ class ModalStructure:
         self.dynamic = r + len(damping)
         """How many of the shapes have a state."""
         self._assemble(r, 1 / damping)
-        self._modes = self._decoupled_modes()
+        decoupled = self._decoupled_form()
+        self.eigenform, self._is_decoupled = decoupled or Eigenform.of(self.A), bool(decoupled)
 
     @property
     def inertias(self) -> Array:
@@ -75,48 +73,35 @@ class ModalStructure:
         alpha = 1 / abs(largest).max() if omega.size and largest.any() else 0.0
         return float(alpha / 2 + TINY), max(beta, 0) / 2
 
-    def factors(self, B: Array, C: Array) -> tuple[Array, Array] | None:
-        """Of both Gramians of (A, B, C), unless a mode has no damping."""
-        if not self._modes:
-            return doubled_factors(self.A, B, C)
-        poles, X, inverse = self._modes
-        Z_c, Z_o = (
-            U @ diagonal_factor(poles, V @ F)
-            for U, V, F in ((X, inverse, B), (inverse.T, X.T, C.T))
-        )
-        return narrowed(np.hstack([Z_c.real, Z_c.imag])), narrowed(np.hstack([Z_o.real, Z_o.imag]))
+    def displacements(self, points: Array, forces: Array) -> Array:
+        """q, with the points s along a first axis."""
+        s, dynamic, static = points[:, None], self.dynamic, self.X0 @ forces
+        if not self._is_decoupled:
+            return self.eigenform.modal(self.F @ forces, self.X).response(-1j * points) + static
+        stiffnesses = 1 + s * self.damping.diagonal()[:dynamic] + s * s * self.inertias
+        return superposed(self.shapes[:, :dynamic], forces, stiffnesses) + static
 
-    def modal(self, B: Array, C: Array) -> Modal:
-        """Of (A, B, C). A shifted inverse keeps both the slow and the fast poles accurate."""
-        if self._modes:
-            poles, X, inverse = self._modes
-            return Modal(poles, inverse @ B, C @ X)
-        sizes = np.linalg.norm(self.A, axis=1)
-        shift = np.sqrt(sizes.min() * sizes.max())
-        inverse = np.linalg.inv(self.A - shift * np.eye(len(self.A)))
-        found = Modal.of(inverse, inverse @ B, C)
-        return Modal(shift + 1 / found.poles, found.B / found.poles[:, None], found.C)
-
-    def _decoupled_modes(self) -> tuple[Array, Any, Any] | None:
-        """A's eigenvalues, its sparse eigenvectors and their inverse, if D is diagonal too."""
+    def _decoupled_form(self) -> Eigenform | None:
+        """If D is diagonal too, as with Rayleigh damping."""
         omega, r = self.frequencies, len(self.frequencies)
         D = self.damping[: self.dynamic, : self.dynamic]
         ratios = D.diagonal()[:r] * omega / 2
-        if not ((ratios > _UNDAMPED) & (abs(ratios - 1) > _CRITICAL)).all():
-            return None
-        scales = D.diagonal() ** -0.5
-        if np.linalg.norm(scales[:, None] * D * scales - np.eye(len(D))) > _COUPLED:
+        if not (ratios > _UNDAMPED).all():
             return None
         fast = -ratios - np.sqrt(ratios**2 - 1 + 0j)  # over ω; the other pole is its reciprocal
-        slow, one, rest = 1 / fast, np.ones(r), sp.identity(len(D) - r)
+        slow, one, scales = 1 / fast, np.ones(r), D.diagonal() ** -0.5
+        error = np.linalg.norm(scales[:, None] * D * scales - np.eye(len(D)))
+        error += EPS / (abs(fast - slow).min(initial=1) ** 2 + TINY)  # near critical damping
+        if error > _COUPLED:
+            return None
 
         def blocks(*diagonals: Array) -> Any:
             a, b, c, d = (sp.dia_matrix((x[None], [0]), (r, r)) for x in diagonals)
-            return sp.block_diag([sp.bmat([[a, b], [c, d]]), rest], "csr")
+            return sp.block_diag([sp.bmat([[a, b], [c, d]]), sp.identity(len(D) - r)], "csr")
 
         poles = np.concatenate([omega * slow, omega * fast, self.A.diagonal()[2 * r :]])
         inverse = blocks(*(x / (fast - slow) for x in (fast, -one, -slow, one)))
-        return poles, blocks(one, one, slow, fast), inverse
+        return Eigenform(poles, blocks(one, one, slow, fast), inverse, float(error))
 
     def _assemble(self, r: int, rates: Array) -> None:
         omega, D, d = self.frequencies, self.damping, self.dynamic

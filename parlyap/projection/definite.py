@@ -46,7 +46,7 @@ class DefiniteProjection(BoundedProjection):
         # In these units the width of the spectrum is shared between the conditions of A and of E.
         units = abs(system.A.diagonal * system.E.diagonal)[:, None] ** -0.25
         terms = Terms(Basis(system.layout, None, units), system.polynomial())
-        super().__init__(system, terms, Axis(spectrum, 0.0, spacing_for(costs, 1)))
+        super().__init__(system, terms, Axis(spectrum, 1, 0.0, spacing_for(costs, 1)))
         self._slowest = spectrum.low
 
     def realization(self) -> Realization:

@@ -27,8 +27,10 @@ class Region:
 class Axis(Region):
     """All frequencies. A real shift that is ``held`` serves the lowest."""
 
-    def __init__(self, spectrum: Spectrum, held: float | None, spacing: float = _CLOSE) -> None:
-        low, top = spectrum.low, max(highest_shift(spectrum), spectrum.low)
+    def __init__(
+        self, spectrum: Spectrum, degree: int, held: float | None, spacing: float = _CLOSE
+    ) -> None:
+        low, top = spectrum.low, max(highest_shift(spectrum, degree), spectrum.low)
         self._distances = np.geomspace(low, top, 1 + _intervals(low, top, spacing))
         super().__init__(self._distances)
         self.shifts[0] = low if held is None else held
@@ -52,9 +54,9 @@ def spacing_for(costs: Costs, degree: int) -> float:
     return max(growth ** (1 / degree), _CLOSE)
 
 
-def highest_shift(spectrum: Spectrum) -> float:
-    """Of the axis. It is known before the spectrum's lower end is."""
-    return spectrum.high / _CLOSE**0.5
+def highest_shift(spectrum: Spectrum, degree: int) -> float:
+    """Of the axis. Resonances need one at the top, and real poles only within reach of it."""
+    return spectrum.high if degree > 1 else spectrum.high / _CLOSE**0.5
 
 
 def _intervals(low: float, high: float, spacing: float) -> int:

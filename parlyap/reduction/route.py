@@ -88,13 +88,13 @@ class ProjectedRoute(Route):
         self, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum
     ) -> Spectrum:
         if solver.groups > 1:  # while one group factorises at 0, another need not wait
-            sweep = [0j, complex(highest_shift(spectrum))]
+            sweep = [0j, complex(highest_shift(spectrum, self.degree))]
             with suppress(SingularShift):
                 solver.solve(sweep, [(system.B[:, :1], system.A.transposed)])
         return spectrum
 
     def kept(self, statics: Statics) -> list[complex]:
-        return [complex(statics.point), complex(highest_shift(statics.spectrum))]
+        return [complex(statics.point), complex(highest_shift(statics.spectrum, self.degree))]
 
     def gramians(self, probed: Probed, settings: Settings) -> GramianPair:
         system, solver, statics, unrefined = probed

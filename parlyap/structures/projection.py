@@ -3,7 +3,7 @@
 import numpy as np
 
 from parlyap.dense import EPS, NEGLIGIBLE, TINY, Array
-from parlyap.dense.diagonal import superposed
+from parlyap.dense.doubling import doubled_factors
 from parlyap.dense.structure import ModalStructure
 from parlyap.errors import InputError
 from parlyap.projection.basis import Basis
@@ -20,6 +20,9 @@ from parlyap.systems.polynomial import Polynomial
 
 # A direction that is converging to a massless one looks like a mode far above the spectrum.
 _SPURIOUS = 1e3
+# The eigenvectors give the Gramians far sooner than doubling. They are taken if their error is this
+# share of the projection's, or is too small for any bound to show.
+_UNNOTICED, _LEAST_ERROR = 1e-2, 1e-11
 
 
 class SmallStructure(ModalStructure):
@@ -29,15 +32,10 @@ class SmallStructure(ModalStructure):
         K, D, M = terms.projected
         super().__init__(M, D, K, fastest)
         self._forces, self._floor = terms.projected_ports, self.rayleigh_floor()
-        self._modal = self.modal(self.F @ self._forces, self.X[: 0 if self._modes else None])
-        self.poles = self._modal.poles
+        self.poles = self.eigenform.poles
 
     def states(self, points: Array) -> Array:
-        s, dynamic, static = points[:, None], self.dynamic, self.X0 @ self._forces
-        if not self._modes:
-            return self._modal.response(-1j * points) + static
-        stiffnesses = 1 + s * self.damping.diagonal()[:dynamic] + s * s * self.inertias
-        return superposed(self.shapes[:, :dynamic], self._forces, stiffnesses) + static
+        return self.displacements(points, self._forces)
 
     def amplification(self, shifts: Array, points: Array) -> Array:
         """If D ≥ αM + βK, the scalar 1 + (αθ + β) s + θ s² shows it, over all inertias θ."""
@@ -62,7 +60,7 @@ class StructureProjection(BoundedProjection):
         self._structure = structure = system.structure
         is_restricted, layout = structure.inverse_mass or system.projector, structure.K.layout
         basis = Basis(layout, self._admissible if is_restricted else None, structure.units())
-        super().__init__(system, Terms(basis, model), Axis(spectrum, held))
+        super().__init__(system, Terms(basis, model), Axis(spectrum, 2, held))
         all_heavy = layout.all(structure.M.diagonal > 0)
         self._fastest = np.inf if all_heavy else _SPURIOUS * spectrum.high
 
@@ -80,8 +78,13 @@ class StructureProjection(BoundedProjection):
                 "meets neither mass nor damping. Measure the displacement, or give --rayleigh."
             )
         D = displacements.T @ static + velocities.T @ model.X @ B + self._structure.feedthrough
-        modal = self._layout.redundantly(model.modal, B, C)
-        factors = self._layout.redundantly(model.factors, B, C)
+        factors: tuple[Array, Array] | None
+        form, layout = model.eigenform, self._layout
+        if form.error <= max(_UNNOTICED * self.residual, _LEAST_ERROR):
+            factors = layout.redundantly(form.factors, B, C)
+        else:
+            factors = layout.redundantly(doubled_factors, model.A, B, C)
+        modal = layout.redundantly(form.modal, B, C)
         return Realization(modal, C, D * (abs(D) > NEGLIGIBLE * self.peak), factors)
 
     def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, float]:

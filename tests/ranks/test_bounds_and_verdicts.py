@@ -144,8 +144,10 @@ def test_a_stopped_reduction_says_so_and_nothing_else(method, n):
     stop = (lambda *_: np.True_) if WORLD.rank == 0 else None
     with refused("was stopped", parlyap.ConvergenceError) as caught:
         parlyap.reduce(parlyap.System(*model), method, 6, monitor=stop)
-    assert not any("numerical rank" in notice for notice in caught.value.result.notices)
-    assert caught.value.result.error_measured == pytest.approx(1, rel=0.1)
+    rom, points = caught.value.result, 1j * np.append(0, np.geomspace(0.1 / n**2, 10, 60))
+    assert not any("numerical rank" in notice for notice in rom.notices)
+    error = once(truth.largest_error, model, truth.model_of(rom), points)
+    assert error / 3 < rom.error_measured < 1.1 * error
 
 
 def decay_chain(seed):
