@@ -159,6 +159,7 @@ def parser() -> argparse.ArgumentParser:
             "heat3d",
             "convdiff2d",
             "convdiff3d",
+            "board",
             "fom",
             "springs",
             "cantilever",

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from parlyap.errors import InputError
+from parlyap.models.board import board
 from parlyap.models.chains import fom, springs
 from parlyap.models.finite_elements import convection_diffusion
 from parlyap.models.solids import block3d, cantilever
@@ -19,6 +20,7 @@ _MODELS: dict[str, tuple[Callable[..., Any], dict[str, float]]] = {
     "heat3d": (partial(convection_diffusion, dimension=3), {"size": 20}),
     "convdiff2d": (partial(convection_diffusion, dimension=2), {"size": 100, "velocity": 100}),
     "convdiff3d": (partial(convection_diffusion, dimension=3), {"size": 20, "velocity": 20}),
+    "board": (board, {"size": 46}),
     "fom": (fom, {"size": 1000}),
     "springs": (springs, {"size": 10_000, "damping": 1}),
     "cantilever": (cantilever, {"size": 400}),
@@ -35,11 +37,11 @@ def generate(
     damping: float | None = None,
     comm: Any = None,
 ) -> Any:
-    """Collective. One of heat2d, heat3d, convdiff2d, convdiff3d, fom, springs and stokes2d, which
-    give a ``System``, or cantilever and block3d, which give a ``SecondOrderSystem``.
+    """Collective. One of heat2d, heat3d, convdiff2d, convdiff3d, board, fom, springs and stokes2d,
+    which give a ``System``, or cantilever and block3d, which give a ``SecondOrderSystem``.
 
-    ``size`` counts interior nodes or cells a side, fom's real eigenvalues, masses, or the elements
-    along a structure.
+    ``size`` counts nodes or cells a side (interior nodes for heat and convdiff), fom's real
+    eigenvalues, masses, or the elements along a structure.
     """
     if name not in _MODELS:
         raise InputError(f"there is no model {name!r}; choose one of {', '.join(_MODELS)}")

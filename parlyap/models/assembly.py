@@ -21,9 +21,13 @@ def own_rows(comm: MPI.Comm, n: int, entries_per_row: int) -> tuple[Layout, Arra
 def banded_rows(layout: Layout, bands: dict[int, Array]) -> sp.csr_matrix:
     """Local row i has ``bands[k][i]`` at k columns right of the diagonal; zeros are left out."""
     values = np.stack(list(bands.values()), axis=1)
-    rows, band = np.nonzero(values)
-    columns = layout.start + rows + np.array(list(bands))[band]
-    return sp.csr_matrix((values[rows, band], (rows, columns)), shape=(layout.n_local, layout.n))
+    kept = values != 0
+    values = values[kept]
+    columns = np.add.outer(np.arange(layout.start, layout.stop), list(bands))[kept]
+    starts = np.r_[0, np.cumsum(kept.sum(axis=1))]
+    rows = sp.csr_matrix((values, columns, starts), shape=(layout.n_local, layout.n))
+    rows.sort_indices()
+    return rows
 
 
 def rows_as_source(layout: Layout, rows: Matrix, shape: tuple[int, int]) -> Source:
