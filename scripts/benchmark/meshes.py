@@ -13,6 +13,12 @@ Array = Any
 # A circuit board from the bottom up: mm, W / (m K), J / (m³ K), and layers of elements.
 COPPER, EPOXY = (0.035, 400, 3.45e6, 1), (0.75, 0.3, 2e6, 4)
 BOARD = (COPPER, EPOXY, COPPER, EPOXY, COPPER, (0.5, 148, 1.66e6, 3), (1, 3, 2e6, 4))
+# A power module: base plate, solder, copper, ceramic, copper, solder, silicon and gel.
+SOLDER, TRACK = (0.05, 50, 1.7e6, 1), (0.3, 400, 3.45e6, 2)
+MODULE = (
+    *((3, 400, 3.45e6, 3), SOLDER, TRACK, (0.38, 24, 3e6, 2), TRACK, SOLDER),
+    *((0.07, 148, 1.66e6, 2), (4, 0.04, 1.5e6, 4)),
+)
 BOARD_WIDTH, FILM = 0.04, 20  # m, and W / (m² K)
 
 
@@ -64,17 +70,21 @@ def graded_triangles(path: Path, side: int) -> None:
     write_model(path, {"A": -K[inner][:, inner], "E": M[inner][:, inner]}, B, B.T)
 
 
-def layered_tetrahedra(path: Path, side: int) -> None:
-    """Heat in a board of flat elements, heated on top and cooled by a film below."""
-    millimetres, conductivity, capacity, counts = map(np.array, zip(*BOARD, strict=True))
+def layered_tetrahedra(path: Path, side: int, layers: Any = BOARD, grading: float = 1) -> None:
+    """Heat in a board of flat elements, heated on top and cooled through the nodes below.
+
+    A ``grading`` above 1 crowds the nodes towards two edges, where the elements become needles.
+    """
+    millimetres, conductivity, capacity, counts = map(np.array, zip(*layers, strict=True))
     levels = np.r_[0, np.cumsum(np.repeat(1e-3 * millimetres / counts, counts))]
     grid = np.indices((side, side, len(levels))).reshape(3, -1).T
-    points = np.column_stack([grid[:, :2] * BOARD_WIDTH / (side - 1), levels[grid[:, 2]]])
+    plane = BOARD_WIDTH * (grid[:, :2] / (side - 1)) ** grading
+    points = np.column_stack([plane, levels[grid[:, 2]]])
     origins = np.flatnonzero((grid < grid[-1]).all(axis=1))
     # Kuhn's six tetrahedra are the paths along a box's edges from one corner to the opposite one.
     paths = [np.cumsum([0, *steps]) for steps in permutations([side * len(levels), len(levels), 1])]
     cells = (origins[:, None, None] + paths).reshape(-1, 4)
-    material = np.repeat(np.arange(len(BOARD)), counts)[grid[cells[:, 0], 2]]
+    material = np.repeat(np.arange(len(layers)), counts)[grid[cells[:, 0], 2]]
     K, M = linear_elements(points, cells, conductivity[material], capacity[material])
     film = sp.diags(FILM * (BOARD_WIDTH / side) ** 2 * (grid[:, 2] == 0))
     B = patches(points[:, :2] / BOARD_WIDTH) * (grid[:, 2:] == len(levels) - 1)

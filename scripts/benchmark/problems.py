@@ -1,52 +1,67 @@
-"""The rows of the benchmark's main tables."""
+"""The benchmark's models, and the folder in which they are kept between runs."""
 
-import subprocess
-import sys
+import hashlib
+import os
+import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Literal
 
 import h5py
 import numpy as np
-from meshes import graded_triangles, layered_tetrahedra, rough_flow
-from runs import RAIL, ROOT, Job, Model, Referee
-from truth import residual, rewrite_in_first_order_form
+from meshes import MODULE, graded_triangles, layered_tetrahedra, rough_flow
+from runs import HERE, ROOT, Bench, Failure, output_of
 
-BOTH = ("wachspress", "projection")
+PUBLIC = Path(os.environ.get("PARLYAP_MODELS", ROOT.parent / "shared" / "models")).resolve()
+CASES = PUBLIC.parent / "cases"
+BRACKET_PLACES = "--forces 4569.3 --sensors 4569.3,2442.3"
+FREE = "--rayleigh 2,1e-6 --keep-unstable"
 
 
 @dataclass(frozen=True)
-class Problem:
-    model: Model
-    command: str = "solve"
-    referee: Referee | None = residual
-    """pyMOR runs only where this is the default, which is that of the plain Lyapunov equation."""
-    first_release: "Problem | Literal['same'] | None" = "same"
-    """What the first release runs: the same, another model or command, or nothing."""
-    pymor: tuple[str, ...] = ("projection",)
-    """Its strategies for shifts. Where there is one, --both-strategies has shown it the faster."""
-    is_long: bool = False
-    """Whether one run must do."""
-
-    def job(self, model: Path, ranks: int, tree: Path = ROOT) -> Job:
-        job = Job(model, ranks, self.command, self.referee, tree)
-        return job._replace(most_repeats=1) if self.is_long else job
+class Model:
+    label: str
+    command: str = ""
+    """parlyap's words that write it, with ``{file}`` for the file."""
+    file: Path | None = None
+    flags: str = ""
+    """For every command that reads it."""
+    write: Callable[[Path], None] | None = None
+    """Writes it, or changes what the command wrote."""
 
 
-def generate(words: str, path: Path) -> None:
-    command = [sys.executable, "-m", "parlyap", "generate", *words.split(), "-o", str(path)]
-    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+def cached(bench: Bench, model: Model) -> Path:
+    """Its model file. A change to the code that makes models starts a new folder."""
+    if model.file and not model.file.exists():
+        raise Failure(f"skipped, since {model.file.name} is missing")
+    sources = *sorted(ROOT.glob("parlyap/models/*.py")), HERE / "meshes.py", HERE / "problems.py"
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:8]
+    folder = ROOT / "build" / "benchmark" / digest
+    path = folder / f"{'-'.join(model.label.replace(',', '').replace('=', '').split())}.h5"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        file, aside = model.file, path.with_suffix(".part")
+        if file and file.suffix == ".inp":
+            file = exported_by_calculix(file, folder)
+        if model.command:
+            bench.parlyap(*(word.format(file=file) for word in model.command.split()), "-o", aside)
+        if model.write:
+            model.write(aside)
+        aside.rename(path)
+    return path
 
 
-def first_order_cantilever(path: Path) -> None:
-    generate("cantilever", path)
-    rewrite_in_first_order_form(path)
+def exported_by_calculix(deck: Path, folder: Path) -> Path:
+    if not shutil.which("ccx"):
+        raise Failure("skipped, since ccx is missing")
+    shutil.copyfile(deck, folder / deck.name)
+    output_of("ccx", deck.stem, cwd=folder)
+    return folder / f"{deck.stem}.sti"
 
 
 def hundred_inputs(path: Path) -> None:
-    """heat2d with N = 200, heated on a hundred squares of side 0.2 at random places."""
-    generate("heat2d --size 200", path)
+    """Heats heat2d with N = 200 on a hundred squares of side 0.2 at random places."""
     along = np.arange(1, 201)[:, None, None] / 201 - np.random.default_rng(0).uniform(
         0, 0.8, (2, 100)
     )
@@ -57,38 +72,62 @@ def hundred_inputs(path: Path) -> None:
         file["B"] = (inside[:, None, 0] & inside[None, :, 1]).reshape(-1, 100) / 201**2
 
 
-UNEVEN = {
-    "rough-200": Problem(partial(rough_flow, side=200, decades=2, speed=100, upwind=True)),
-    "rough-225": Problem(partial(rough_flow, side=225, decades=3, speed=30, upwind=False)),
-    "rough-250": Problem(partial(rough_flow, side=250, decades=4, speed=300, upwind=True)),
-    "graded2d": Problem(partial(graded_triangles, side=150)),
-    "layered3d": Problem(partial(layered_tetrahedra, side=40)),
-}
-PROBLEMS = {
-    "rail": Problem(RAIL),
-    "heat2d": Problem("heat2d --size 500", pymor=("wachspress",)),
-    "convdiff2d": Problem("convdiff2d --size 300 --velocity 100"),
-    "heat3d": Problem("heat3d --size 30", pymor=("wachspress",)),
-    "convdiff3d": Problem("convdiff3d --size 24 --velocity 20"),
-    "fom": Problem("fom"),
-    "springs": Problem("springs --size 10000"),
-    "springs-0.1": Problem("springs --size 10000 --damping 0.1", pymor=("wachspress",)),
-    "convdiff2d-1000": Problem("convdiff2d --size 200 --velocity 1000"),
-    "100-inputs": Problem(hundred_inputs, pymor=BOTH),
-    "cantilever": Problem(
-        "cantilever",
-        "reduce --order 12",
-        None,
-        Problem(first_order_cantilever, "reduce --order 12", None, is_long=True),
+def generated(name: str, size: int, velocity: int | None = None) -> Model:
+    label, command = f"{name}, N = {size:,}", f"generate {name} --size {size}"
+    if velocity:
+        return Model(f"{label}, c = {velocity}", f"{command} --velocity {velocity}")
+    return Model(label, command)
+
+
+def converted(label: str, file: Path, places: str = "", flags: str = "") -> Model:
+    return Model(label, f"convert {{file}} {places}", file, flags)
+
+
+def abaqus(label: str, job: str, forces: str) -> Model:
+    return converted(label, PUBLIC / "exports" / f"{job}STIF1.mtx", f"--forces {forces}", FREE)
+
+
+def rough(side: int, decades: int, speed: int, upwind: bool) -> Model:
+    write = partial(rough_flow, side=side, decades=decades, speed=speed, upwind=upwind)
+    return Model(f"rough-{side}", write=write)
+
+
+MODELS = {
+    "rail": converted("rail_79841", PUBLIC / "rail" / "rail_79841.mat"),
+    "heat2d": generated("heat2d", 500),
+    **{f"heat2d-{size}": generated("heat2d", size) for size in (316, 1000, 3163)},
+    "heat3d": generated("heat3d", 30),
+    **{f"heat3d-{size}": generated("heat3d", size) for size in (40, 50, 70, 100)},
+    "convdiff2d": generated("convdiff2d", 300, 100),
+    "convdiff2d-fast": generated("convdiff2d", 200, 1000),
+    "convdiff3d": generated("convdiff3d", 24, 20),
+    **{f"convdiff3d-{size}": generated("convdiff3d", size, 20) for size in (40, 100)},
+    "fom": Model("fom", "generate fom"),
+    "springs": Model("springs", "generate springs"),
+    "springs-0.1": Model("springs, dampers of 0.1", "generate springs --damping 0.1"),
+    "100-inputs": Model(
+        "heat2d, N = 200, with 100 inputs", "generate heat2d --size 200", write=hundred_inputs
     ),
-    "cantilever-large": Problem(
-        "cantilever --size 1260", "reduce --order 12", None, None, is_long=True
+    "cantilever": generated("cantilever", 400),
+    "cantilever-1260": generated("cantilever", 1260),
+    "stokes2d": generated("stokes2d", 184),
+    "rough-200": rough(200, decades=2, speed=100, upwind=True),
+    "rough-225": rough(225, decades=3, speed=30, upwind=False),
+    "rough-250": rough(250, decades=4, speed=300, upwind=True),
+    "graded2d": Model("graded2d", write=partial(graded_triangles, side=150)),
+    "layered3d": Model("layered3d", write=partial(layered_tetrahedra, side=40)),
+    "module3d": Model(
+        "module3d", write=partial(layered_tetrahedra, side=40, layers=MODULE, grading=1.5)
     ),
-    "heat3d-iterative": Problem(
-        "heat3d --size 50",
-        "solve --solver iterative",
-        first_release=Problem("heat3d --size 50", is_long=True),
+    "board": generated("board", 46),
+    **{f"board-{size}": generated("board", size) for size in (72, 224)},
+    # 2% of damping at the first and the seventh mode, which CalculiX puts at 430 and 10,460 rad/s.
+    "bracket": converted(
+        "bracket", CASES / "calculix" / "bracket.inp", BRACKET_PLACES, "--rayleigh 16.5,3.67e-6"
     ),
-    "stokes2d": Problem("stokes2d --size 184", referee=None, first_release=None),
-    **UNEVEN,
+    "abaqus-block": abaqus("Abaqus block", "abaqus_block/blockC3D4_", "0,641"),
+    "abaqus-rotor": abaqus("Abaqus rotor", "abaqus/rotorDiscTest", "0,344"),
+    "abaqus-beam": abaqus("Abaqus beam", "abaqus/model_", "2.1,2.2"),
+    "membrane": converted("membrane", CASES / "hard" / "membrane.mat"),
+    "two-materials": converted("two_materials", CASES / "hard" / "two_materials.mat"),
 }

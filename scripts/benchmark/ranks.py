@@ -5,9 +5,12 @@ import math
 import re
 import sys
 
-from runs import HERE, ROOT, Bench, Record, table
+from problems import Model, cached
+from report import table
+from runs import HERE, ROOT, Bench, Record
 
-MODEL, COUNTED, FORECAST = "heat2d --size 600", (2, 8, 32), (8, 32, 128, 512)
+MODEL = Model("heat2d, N = 600", "generate heat2d --size 600")
+COUNTED, FORECAST = (2, 8, 32), (8, 32, 128, 512)
 LATENCY, BANDWIDTH = 2e-6, 1e9  # seconds for a message, and bytes a second for a rank
 FACTOR_SCALING, SOLVE_SCALING = 0.6, 0.3  # as the plan assumes of MUMPS
 PLANNED_INTERPRETER = 110 * 2**20
@@ -22,8 +25,8 @@ def probe(bench: Bench, ranks: int, solver: str) -> Record:
         "pml_monitoring_filename": bench.work / f"{solver}{ranks}",
         "rmaps_base_oversubscribe": 1,
     }
-    variables = {f"OMPI_MCA_{name}": str(value) for name, value in settings.items()}
-    script, model = HERE / "probe.py", bench.model(MODEL)
+    variables: Record = {f"OMPI_MCA_{name}": str(value) for name, value in settings.items()}
+    script, model = HERE / "probe.py", cached(bench, MODEL)
     run = json.loads(bench.python(ROOT, ranks, script, model, solver, **variables))
     sent = [
         re.findall(r"(?m)^E\t\d+\t\d+\t(\d+) bytes\t(\d+) msgs", path.read_text())
@@ -69,6 +72,6 @@ def ranks(bench: Bench) -> None:
         cells = [f"{work:.2g} + {sending:.2g}" for work, sending in times]
         forecasts.append(" | ".join([solver, f"{sum(runs[2]['timings'].values()):.3g}", *cells]))
     sizes = "peak, MiB | planned, MiB | messages sent | MiB sent"
-    table(f"solver | ranks | groups | steps | {sizes}", *counts)
+    table("ranks", f"solver | ranks | groups | steps | {sizes}", *counts)
     heads = [f"{count} ranks" for count in FORECAST]
-    table(" | ".join(["seconds", "2 ranks, measured", *heads]), *forecasts)
+    table("ranks-forecast", " | ".join(["solver", "2 ranks, measured", *heads]), *forecasts)

@@ -1,130 +1,169 @@
-"""The benchmark's tables that answer one question each."""
+"""The benchmark's tables. A row names a model of problems.py, and a column is one of report.py."""
 
-import json
-import subprocess
-import sys
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
-from ranks import ranks
-from runs import (
-    HERE,
-    OUTCOME,
-    RAIL,
-    Bench,
-    Job,
-    cell,
-    outcome,
-    pymor_python,
-    seconds,
-    table,
+from problems import BRACKET_PLACES
+from report import PHASES
+from runs import Job
+from truth import residual, riccati_residual, static_error
+
+
+@dataclass(frozen=True)
+class Row:
+    model: str
+    main: Job
+    others: dict[str, Job] = field(default_factory=dict)
+    """They take turns with the main job."""
+    pymor: tuple[str, ...] = ()
+    """Its strategies for shifts. Where there is one, --both-strategies has shown it the faster."""
+
+
+@dataclass(frozen=True)
+class Study:
+    rows: list[Row]
+    columns: str
+    further: dict[str, str] = field(default_factory=dict)
+    """More tables of the same runs, by the ending of their names."""
+    on_request: bool = False
+    """Whether the default run leaves it out. Its runs then have no time limit."""
+
+
+WACHSPRESS, PROJECTION = ("wachspress",), ("projection",)
+BOTH = WACHSPRESS + PROJECTION
+
+SOLVE = Job("solve", residual)
+REDUCE = Job("reduce --order 20")
+SOLVE_ITERATIVE = Job("solve --solver iterative", residual)
+REDUCE_ITERATIVE = Job("reduce --order 20 --solver iterative")
+# The mesh gives the coordinates of the export's nodes, which a converted model does not name.
+REDUCE_ON_MESH = Job(
+    REDUCE_ITERATIVE.command,
+    files="{cache}/bracket.sti --mesh {cache}/bracket.inp {flags} -o {out} " + BRACKET_PLACES,
+    baseline=REDUCE_ITERATIVE,
 )
-from truth import riccati_residual, static_error
 
-_ITERATIVE = "solve --solver iterative"
-
-
-def large(bench: Bench) -> None:
-    rows, bench = [], replace(bench, repeats=1)
-    for size, words in ((316, "solve"), (1000, "solve"), (1000, "solve --max-memory 4G")):
-        [run] = bench.medians(Job(bench.model(f"heat2d --size {size}"), max(bench.ranks), words))
-        rows.append(
-            f"{size**2:,} | `{words}` | {run['seconds']:.3g} | {run['groups']} | {outcome(run)}"
-        )
-    table(f"heat2d, n | command | s | groups | {OUTCOME}", *rows)
+FACTOR = "columns of Z | residual | GiB"
+SPEED = "problem | n | 1 rank, s | s | gain | pyMOR, s | times as fast"
+DETAILS = {
+    "factors": f"problem | factorisations / steps | {FACTOR} | "
+    "pyMOR's columns | pyMOR's residual | pyMOR's GiB",
+    "phases": " | ".join(["problem", *(f"{p.replace('z', 's')}, %" for p in (*PHASES, "rest"))]),
+}
+REDUCTION = "problem | n | s | factorisations | bound | measured error | GiB"
 
 
-def reduce(bench: Bench) -> None:
-    job = Job(bench.model(RAIL), max(bench.ranks))
-    solve, bt = bench.medians(job, job._replace(command="reduce --order 50", referee=None))
-    ratio = bt["seconds"] / solve["seconds"]
-    table(
-        "rail | s | factorisations | ratio",
-        f"`solve` | {solve['seconds']:.3g} | {solve['factorizations']} | 1",
-        f"`reduce --order 50` | {bt['seconds']:.3g} | {bt['factorizations']} | {ratio:.2f}",
-    )
+def each(job: Job, models: str) -> list[Row]:
+    return [Row(model, job) for model in models.split()]
 
 
-def checkpoint(bench: Bench) -> None:
-    job = Job(bench.model(RAIL), max(bench.ranks))
-    jobs = job, job._replace(command="solve --checkpoint run.ckpt")
-    plain, saving = bench.medians(*jobs, key="wall")
-    spent = saving["timings"]["checkpoint"]
-    share = spent / (saving["wall"] - spent)
-    table(
-        "rail | whole command, s | of which checkpoints, s | share",
-        f"`solve` | {plain['wall']:.3g} | 0 | 0",
-        f"`solve --checkpoint` | {saving['wall']:.3g} | {spent:.2f} | {share:.1%}",
-    )
+def beside_pymor(strategies: Mapping[str, tuple[str, ...]]) -> list[Row]:
+    alone = {"alone": Job("solve", ranks=1, baseline=False)}
+    return [Row(model, SOLVE, alone, pymor) for model, pymor in strategies.items()]
 
 
-def riccati(bench: Bench) -> None:
-    rows = []
-    for name, model in (("rail", RAIL), ("convdiff2d", "convdiff2d --size 300 --velocity 100")):
-        job = Job(bench.model(model), max(bench.ranks), "riccati", riccati_residual)
-        gramian = job._replace(command="solve --gramian observability", referee=None)
-        linear, quadratic = bench.medians(gramian, job)
-        peer = "– | –"
-        if bench.with_pymor and name == "rail":
-            script = HERE / "peer.py"
-            command: list[Any] = [pymor_python(), script, job.model, "radi", bench.output]
-            theirs = json.loads(subprocess.check_output(command))["seconds"]
-            peer = f"{theirs:.3g} | {theirs / quadratic['seconds']:.1f}"
-        ratio = quadratic["seconds"] / linear["seconds"]
-        rows.append(
-            f"{name} | {seconds(linear)} | {seconds(quadratic)} | {ratio:.2f} | "
-            f"{cell(quadratic, 'true_residual', '.1e')} | {peer}"
-        )
-    times = "observability Gramian, s | `riccati`, s | ratio"
-    table(f"problem | {times} | residual | pyMOR's RADI, s | times as fast", *rows)
+def swept(model: str, band: str) -> Row:
+    plot = Job("plot", files="{first} --model {model} -o figure.png", baseline=False)
+    sweep = Job(f"analyze --frequencies {band}:300", files="{model} {flags}", baseline=False)
+    return Row(model, Job(REDUCE.command, baseline=False), {"plot": plot, "sweep": sweep})
 
 
-def iterative(bench: Bench) -> None:
-    """Time against n, and against the number of ranks."""
-    most, rows = [max(bench.ranks)], []
-    for model, counts, repeats in (
-        ("heat3d --size 50", most, 3),
-        ("heat3d --size 70", bench.ranks, 1),
-        ("heat3d --size 100", most, 1),
-        ("convdiff3d --size 100 --velocity 20", most, 1),
-    ):
-        jobs = [Job(bench.model(model), count, _ITERATIVE) for count in counts]
-        runs = replace(bench, repeats=min(bench.repeats, repeats)).medians(*jobs)
-        for count, run in zip(counts, runs, strict=True):
-            rows.append(f"{model} | {count} | {seconds(run)} | {run['steps']} | {outcome(run)}")
-            print(rows[-1], file=sys.stderr, flush=True)
-    table(f"`{_ITERATIVE}` | ranks | s | steps | {OUTCOME}", *rows)
+def riccati(model: str, pymor: tuple[str, ...] = ()) -> Row:
+    gramian = Job("solve --gramian observability")
+    return Row(model, Job("riccati", riccati_residual), {"gramian": gramian}, pymor)
 
 
-def iterative_reduce(bench: Bench) -> None:
-    command = "reduce --order 20 --solver iterative"
-    job = Job(bench.model("heat3d --size 100"), max(bench.ranks), command, static_error)
-    [run] = replace(bench, repeats=1).medians(job)
-    errors = [cell(run, key, ".3e") for key in ("error_bound", "error_measured", "true_residual")]
-    table(
-        "heat3d, N = 100 | s | bound | measured error | error at s = 0, by SciPy",
-        " | ".join([f"`{command}`", seconds(run), *errors]),
-    )
-
-
-def ten_million(bench: Bench) -> None:
-    """It needs 23 GiB of memory, and 16 GB of disk."""
-    job = Job(bench.model("heat2d --size 3163"), max(bench.ranks), _ITERATIVE)
-    [run] = replace(bench, repeats=1).medians(job)
-    table(
-        f"heat2d, n | command | s | steps | {OUTCOME}",
-        f"{3163**2:,} | `{_ITERATIVE}` | {seconds(run)} | {run['steps']} | {outcome(run)}",
-    )
-
-
-STUDIES: dict[str, Callable[[Bench], None]] = {
-    "large": large,
-    "reduce": reduce,
-    "checkpoint": checkpoint,
-    "riccati": riccati,
-    "iterative": iterative,
-    "iterative-reduce": iterative_reduce,
-    "ten-million": ten_million,
-    "ranks": ranks,
+STUDIES = {
+    "reduce": Study(each(REDUCE, "board rail bracket"), REDUCTION),
+    "sweeps": Study(
+        [swept("board", "1e-3:1e4"), swept("bracket", "1e2:12566")],
+        "problem | `reduce`, s | `plot`, s | `plot` / `reduce` | sweep, s | sweep / `reduce`",
+    ),
+    "cholmod": Study(
+        [Row("rail", SOLVE, {"cholmod": Job("solve --solver cholmod", baseline=SOLVE)})],
+        "problem | s | GiB | `cholmod`, s | `cholmod`, GiB | `cholmod`, times as fast",
+    ),
+    "small-structures": Study(
+        each(REDUCE, "abaqus-block abaqus-rotor abaqus-beam membrane two-materials"),
+        "problem | n | s | order | factorisations | bound | measured error",
+    ),
+    "iterative-meshes": Study(
+        [*each(REDUCE_ITERATIVE, "board layered3d module3d"), Row("bracket", REDUCE_ON_MESH)],
+        "problem | n | s | MUMPS used | bound | measured error | GiB",
+    ),
+    "iterative-grids": Study(
+        each(SOLVE_ITERATIVE, "heat2d-316 heat3d-40 convdiff3d-40"),
+        f"problem | n | s | MUMPS used | steps | {FACTOR}",
+    ),
+    "uneven": Study(
+        each(SOLVE, "rough-200 rough-225 rough-250 graded2d layered3d"),
+        f"problem | n | s | factorisations / steps | {FACTOR}",
+    ),
+    "solve": Study(
+        beside_pymor(
+            {"rail": PROJECTION, "heat2d": WACHSPRESS}
+            | dict.fromkeys(["convdiff2d", "convdiff3d", "fom", "springs"], PROJECTION)
+        ),
+        SPEED,
+        DETAILS,
+    ),
+    "solve-long": Study(
+        beside_pymor(
+            dict.fromkeys(["heat3d", "springs-0.1"], WACHSPRESS)
+            | {"convdiff2d-fast": PROJECTION, "100-inputs": BOTH}
+        ),
+        SPEED,
+        DETAILS,
+        on_request=True,
+    ),
+    "checkpoint": Study(
+        [Row("rail", Job("solve --checkpoint run.ckpt"), {"plain": Job("solve", baseline=False)})],
+        "problem | `solve`, s | with `--checkpoint`, s | of which checkpoints, s | share",
+        on_request=True,
+    ),
+    "riccati": Study(
+        [riccati("rail", ("radi",)), riccati("convdiff2d")],
+        "problem | observability Gramian, s | s | `riccati` / Gramian | residual | "
+        "pyMOR, s | times as fast",
+        on_request=True,
+    ),
+    "structures": Study(
+        [
+            *each(Job("reduce --order 12"), "cantilever cantilever-1260"),
+            Row("stokes2d", Job("solve")),
+        ],
+        "problem | n | command | s | factorisations | GiB",
+        on_request=True,
+    ),
+    "million": Study(
+        [
+            *each(SOLVE, "heat2d-316 heat2d-1000"),
+            Row("heat2d-1000", Job("solve --max-memory 4G", residual)),
+        ],
+        f"problem | n | command | s | groups | {FACTOR}",
+        on_request=True,
+    ),
+    "million-board": Study(
+        each(Job(REDUCE_ITERATIVE.command, baseline=False), "board-72 board-224"),
+        "problem | n | s | ms a state | MUMPS used | bound | measured error | GiB",
+        on_request=True,
+    ),
+    "three-dimensions": Study(
+        [
+            Row("heat3d-50", SOLVE_ITERATIVE),
+            Row("heat3d-70", Job(SOLVE_ITERATIVE.command, residual, ranks=1)),
+            *each(SOLVE_ITERATIVE, "heat3d-70 heat3d-100 convdiff3d-100"),
+        ],
+        f"problem | n | ranks | s | steps | {FACTOR}",
+        on_request=True,
+    ),
+    "million-reduce": Study(
+        each(Job(REDUCE_ITERATIVE.command, static_error), "heat3d-100"),
+        "problem | n | s | bound | measured error | error at s = 0, by SciPy",
+        on_request=True,
+    ),
+    # It needs 23 GiB of memory, and 16 GB of disk.
+    "ten-million": Study(
+        each(SOLVE_ITERATIVE, "heat2d-3163"), f"problem | n | s | steps | {FACTOR}", on_request=True
+    ),
 }

@@ -33,13 +33,15 @@ def write_model(path: Path, square: dict[str, Any], B: Any, C: Any) -> None:
             file.create_group(name).update(parts)
 
 
-def rewrite_in_first_order_form(path: Path) -> None:
-    """A second-order model's file, as a user of the first release had to write it."""
-    with h5py.File(path) as file:
-        M, D, K = (_matrix(file, name) for name in ("M", "damping", "K"))
-        B, C, one = file["B"][()], file["C"][()], sp.identity(K.shape[0])
-    square = {"A": sp.bmat([[None, one], [-K, -D]], "csr"), "E": sp.block_diag([one, M], "csr")}
-    write_model(path, square, np.vstack([0 * B, B]), np.hstack([C, 0 * C]))
+def size(model: Path) -> int:
+    """The number of states, or of a structure's unknowns."""
+    with h5py.File(model) as file:
+        return len(file["B"])
+
+
+def hankel_values(reduced: Path) -> Any:
+    with h5py.File(reduced) as file:
+        return file["hsv"][()] if "hsv" in file else np.zeros(0)
 
 
 def residual(model: Path, result: Path) -> float:

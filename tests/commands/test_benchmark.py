@@ -42,11 +42,45 @@ def test_the_layered_mesh_has_the_heat_capacity_and_the_film_of_its_board(tmp_pa
     assert (E.sum(), -A.sum()) == pytest.approx((per_area * 0.04**2, 20 * 0.04**2))
 
 
+def benchmark(words, **variables):
+    """The tables by their names, each as a list of rows that map heads to cells."""
+    settings = [f"{name}={value}" for name, value in variables.items()]
+    options = f"{words} --ranks 1 --repeats 1 --no-pymor".split()
+    output, tables = run("env", *settings, sys.executable, BENCHMARK, *options).stdout, {}
+    for name, text in re.findall(r"<!-- table: (.*) -->\n((?:\|.*\n)+)", output):
+        heads, _, *rows = ([c.strip() for c in line.split("|")[1:-1]] for line in text.splitlines())
+        tables[name] = [dict(zip(heads, row, strict=True)) for row in rows]
+    return tables
+
+
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="a baseline comes from git")
 def test_each_baseline_gets_a_ratio_and_a_mean():
-    words = "fom --baseline HEAD,@ --ranks 1 --repeats 1 --no-pymor"
-    rows = run(sys.executable, BENCHMARK, *words.split()).stdout.splitlines()
-    own, _, *others = map(float, rows[3].split("|")[2:-1])
-    means = [float(mean) for mean in re.findall(r"([\d.]+) \(1 of 1 rows\)", rows[4])]
-    assert len(means) == 2 and means == others[1::2]
-    assert means == pytest.approx(np.array(others[::2]) / own, rel=0.02)
+    tables = benchmark("solve:fom --baseline HEAD,@")
+    [own] = tables["solve"]
+    assert own["n"] == "1,006" and float(tables["solve-factors"][0]["residual"]) < 1e-10
+    for commit in ("HEAD", "@"):
+        row, mean = tables[f"solve beside {commit}"]
+        ratio = float(row["baseline, s"]) / float(own["s"])
+        assert float(row["times as fast"]) == pytest.approx(ratio, rel=0.02)
+        assert mean["times as fast"] == f"{row['times as fast']} (1 of 1 rows)"
+
+
+def test_a_missing_model_or_a_slow_run_costs_only_its_row(tmp_path):
+    words = "reduce:rail solve-long:springs-0.1 --limit 1"
+    tables = benchmark(words, PARLYAP_MODELS=tmp_path)
+    assert tables["reduce"][0]["s"] == "skipped, since rail_79841.mat is missing"
+    assert tables["solve-long"][0]["s"] == "over 1 s"
+
+
+def test_the_manual_has_a_place_for_every_table_with_the_same_heads():
+    code = """if True:
+        from studies import STUDIES
+        for name, study in STUDIES.items():
+            print(name, study.columns, sep=":")
+            for ending, heads in study.further.items():
+                print(f"{name}-{ending}", heads, sep=":")"""
+    lines = run(sys.executable, "-c", code, cwd=BENCHMARK).stdout.splitlines()
+    manual = (ROOT / "docs/performance.md").read_text()
+    places = dict(re.findall(r"<!-- table: (.*) -->\n(?:\| (.*) \|)?", manual))
+    for name, heads in (line.split(":") for line in lines):
+        assert places[name] in ("", heads)
