@@ -92,7 +92,7 @@ class Bench:
         medians = [_median(done) for done in runs]
         for (job, tree), out, run in zip(jobs, outputs, medians, strict=True):
             if "order" in run:
-                run["hsv"] = hankel_values(out)[: run["order"]]
+                run["hsv"] = hankel_values(out)[: run["order"] - run.get("kept_modes", 0)]
             if job.referee and tree == ROOT and "failure" not in run:
                 run["truth"] = job.referee(model, out)
             out.unlink(missing_ok=True)

@@ -84,7 +84,10 @@ STUDIES = {
         "problem | s | GiB | `cholmod`, s | `cholmod`, GiB | `cholmod`, times as fast",
     ),
     "small-structures": Study(
-        each(REDUCE, "abaqus-block abaqus-rotor abaqus-beam membrane two-materials"),
+        [
+            *each(REDUCE, "abaqus-block abaqus-rotor membrane two-materials"),
+            Row("abaqus-beam", Job("reduce --order 16")),  # at 20 its error is all rounding
+        ],
         "problem | n | s | order | factorisations | bound | measured error",
     ),
     "iterative-meshes": Study(
