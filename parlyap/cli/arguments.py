@@ -147,6 +147,7 @@ def parser() -> argparse.ArgumentParser:
             "heat3d",
             "convdiff2d",
             "convdiff3d",
+            "board",
             "fom",
             "springs",
             "cantilever",
