@@ -65,3 +65,20 @@ def folder():
     world.Barrier()
     if world.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def factorised(monkeypatch):
+    """Collective: the shifts that any rank has factorised since the test began."""
+    from mpi4py import MPI
+
+    from parlyap.shifted.factorization import Factorization
+
+    shifts, factorize = [], Factorization.factorize
+
+    def noting(self, shift, *more):
+        shifts.append(shift)
+        factorize(self, shift, *more)
+
+    monkeypatch.setattr(Factorization, "factorize", noting)
+    return lambda: list({shift for some in MPI.COMM_WORLD.allgather(shifts) for shift in some})

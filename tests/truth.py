@@ -131,3 +131,15 @@ def hankel_values(model):
 
 def largest_error(full, reduced, points):
     return max(np.linalg.norm(transfer(full, s) - transfer(reduced, s), 2) for s in points)
+
+
+def layered(n=400, m=2, seed=0, contrast=4):
+    """A graded rod of layers whose conductivities span so many decades, cooled at one end."""
+    rng = np.random.default_rng(seed)
+    h = np.geomspace(1e-2, 1, n) * rng.uniform(0.5, 1.5, n)
+    k, c = (np.repeat(10 ** rng.uniform(0, d, 8), -(-n // 8))[:n] for d in (contrast, 2))
+    k, c = k / h, c * h / 6
+    K = sp.diags([-k[1:], k + np.append(k[1:], 0), -k[1:]], [-1, 0, 1], format="csr")
+    E = sp.diags([c[1:], 2 * (c + np.append(c[1:], 0)), c[1:]], [-1, 0, 1], format="csr")
+    places = np.eye(n)[rng.choice(n, m + 1, replace=False)]
+    return Model(-K, places[:m].T, places, None, E)

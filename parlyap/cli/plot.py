@@ -123,7 +123,7 @@ def _full_response(
             chosen = system.with_inputs(attributes.get("inputs"))
             if (chosen.p, chosen.m) != shape:
                 raise InputError("the full model has other inputs or outputs: name the right one")
-            logger.info("evaluating the full model")
+            logger.info(f"evaluating the full model at {len(frequencies)} frequencies or more")
             entry = _entry(options.channel, shape)
             with responding(chosen, limits, len(frequencies), entry, harmless) as response:
                 return sampled(response, frequencies, *_FULL[2:])

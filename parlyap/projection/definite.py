@@ -53,16 +53,8 @@ class DefiniteProjection(BoundedProjection):
         poles, terms = self.small.poles, self.terms
         B, Ct = terms.split(self.small.shapes.T @ terms.projected_ports)
         Z_c, Z_o = (self._layout.redundantly(diagonal_factor, poles.real, F) for F in (B, Ct))
-        return Realization(Modal(poles, B, Ct.T), Ct.T, np.zeros_like(self.system.D), (Z_c, Z_o))
-
-    def rounding(self) -> float:
-        """By how much the rounding errors of the projection and of its modes change G."""
-        terms, (points, q, _) = self.terms, self.response
-        x, y = terms.split(q)
-        unsolved = y.swapaxes(1, 2) @ terms.imbalance(points, x, 0)
-        return float(
-            np.linalg.norm(abs(unsolved) + terms.rounding(points, y, x), axis=(1, 2)).max()
-        )
+        modal, D = Modal(poles, B, Ct.T), np.zeros_like(self.system.D)
+        return Realization(modal, Ct.T, D, (Z_c, Z_o), self._layout.redundantly(self._rounding))
 
     def states(self, z: Array) -> Array:
         return self.terms.basis @ (self.small.shapes @ z)

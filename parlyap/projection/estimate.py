@@ -43,6 +43,8 @@ class Realization(NamedTuple):
     D: Array
     factors: tuple[Array, Array] | None
     """None if it is not stable."""
+    rounding: float
+    """Of its G, as far as the rounding errors of the full model's statics do not cover that."""
 
 
 class BoundedProjection(Projection):
@@ -80,6 +82,15 @@ class BoundedProjection(Projection):
         )
         G, doubt = checked_gain(self.terms, solver, s, q, shifts[0], gain)
         return G, float(np.linalg.norm(doubt))
+
+    def _rounding(self) -> float:
+        """By how much the errors of the projected terms, and of solving with them, change G."""
+        terms, (points, q, _) = self.terms, self.response
+        x, y = terms.sides(q, points)
+        errors = abs(y.swapaxes(1, 2) @ terms.imbalance(points, x, 0)) + terms.rounding(
+            points, y, x
+        )
+        return 2 * float(np.linalg.norm(errors, axis=(1, 2)).max())  # since it is no worst case
 
     def _solve_small_model(self) -> None:
         self.small, self.response, self.peak = self._layout.redundantly(self._solved)

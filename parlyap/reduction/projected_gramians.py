@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from parlyap.dense.response import Modal
 from parlyap.errors import NotProjectable
 from parlyap.notices import announce_plan, show_progress
 from parlyap.parallel.clock import phase
-from parlyap.projection.definite import DefiniteProjection
 from parlyap.projection.estimate import BoundedProjection
 from parlyap.projection.growth import MAX_ORDER
 from parlyap.reduction.gramian_pair import ABOVE_NOISE, LEAST_BOUND, TWO_SIDED_SHARE, GramianPair
@@ -30,6 +28,8 @@ from parlyap.solving.stop import Stop
 # Hankel values are some ten to a hundred times as accurate as these shares suggest.
 _FIRST_TARGET = 3e-8  # of the largest gain
 _H2_ERROR, _USABLE_H2_ERROR = 1e-10, 1e-6  # relative
+_WHOLE = 2 * MAX_ORDER  # up to so many unknowns, a basis that does not converge takes them all
+_NO_DIGIT = 0.1  # an estimate above this, at half the largest order, will not converge within it
 _LEAST_RATIO = 1e-10  # a damping ratio
 
 
@@ -103,7 +103,10 @@ class ProjectedGramians(GramianPair):
         """Whether the basis could grow."""
         projection, run = self.projection, self._run
         if projection.exhausted:
-            projection.max_order = next(self._limits, 0)
+            projection.max_order, n = next(self._limits, 0), projection.basis.layout.n
+            is_hopeless = projection.max_order == MAX_ORDER and projection.residual > _NO_DIGIT
+            if n <= _WHOLE and (is_hopeless or not projection.max_order):
+                projection.max_order, projection.round_share = n, n / len(projection.basis)
             if not projection.max_order:
                 return False
             projection.exhausted, run.stop = False, None
@@ -122,13 +125,9 @@ class ProjectedGramians(GramianPair):
             self._balance()
         return True
 
-    def _rounding(self) -> float:
-        """Of the projected model's G, as far as the statics do not show it."""
-        return 0.0
-
     def _balance(self) -> None:
         projection = self.projection
-        self._modal, C, self.feedthrough, factors = projection.realization()
+        self._modal, C, self.feedthrough, factors, rounding = projection.realization()
         if not factors:
             poles = self._modal.poles
             ratios = -poles.real / abs(poles)
@@ -145,7 +144,7 @@ class ProjectedGramians(GramianPair):
         self._hankel = Hankel(
             self.system.layout,
             Z_o.T @ Z_c,
-            noise + self._rounding(),
+            noise + rounding,
             lambda right: projection.states(Z_c @ right),
             lambda left: projection.dual_states(Z_o @ left),
         )
@@ -156,10 +155,8 @@ class DefiniteGramians(ProjectedGramians):
 
     _goal_share, _orders = TWO_SIDED_SHARE, (MAX_ORDER,)
 
-    def _rounding(self) -> float:
-        projection = cast(DefiniteProjection, self.projection)
-        rounding = self.system.layout.redundantly(projection.rounding)
-        allowed = max(LEAST_BOUND * projection.peak / ABOVE_NOISE, self.statics.rounding)
-        if projection.exhausted or not rounding <= allowed:
+    def _balance(self) -> None:
+        super()._balance()
+        allowed = max(LEAST_BOUND * self.projection.peak / ABOVE_NOISE, self.statics.rounding)
+        if self.projection.exhausted or not self.hankel.noise <= allowed:
             raise NotProjectable
-        return rounding / ABOVE_NOISE

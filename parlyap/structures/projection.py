@@ -85,7 +85,9 @@ class StructureProjection(BoundedProjection):
         else:
             factors = layout.redundantly(doubled_factors, model.A, B, C)
         modal = layout.redundantly(form.modal, B, C)
-        return Realization(modal, C, D * (abs(D) > NEGLIGIBLE * self.peak), factors)
+        # Where a damper acts on a direction that counts as massless, its trace of mass shows.
+        rounding = layout.redundantly(self._rounding) if model.inertias.min() == 0 else 0.0
+        return Realization(modal, C, D * (abs(D) > NEGLIGIBLE * self.peak), factors, rounding)
 
     def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, float]:
         G, doubt = super().checked_gain(solver, s)

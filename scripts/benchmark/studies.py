@@ -85,8 +85,7 @@ STUDIES = {
     ),
     "small-structures": Study(
         [
-            *each(REDUCE, "abaqus-block abaqus-rotor membrane two-materials"),
-            Row("abaqus-beam", Job("reduce --order 16")),  # at 20 its error is all rounding
+            *each(REDUCE, "abaqus-block abaqus-rotor abaqus-beam membrane two-materials"),
         ],
         "problem | n | s | order | factorisations | bound | measured error",
     ),

@@ -120,6 +120,16 @@ def test_a_misspelt_petsc_option_gets_a_notice(heat):
     assert "has not used -parlyap_pc_gamg_treshold:" in notice
 
 
+def test_plot_of_a_range(heat):
+    parlyap("reduce", heat, "-o rom.h5 --order 4")
+    parlyap("plot rom.h5 -o part.svg --frequencies 2e3:3e5", ranks=2)
+    ticks = set(re.findall(r"10\^\{(\d)\}", Path("part.svg").read_text()))
+    assert {"4", "5"} <= ticks and not {"2", "6"} & ticks
+    for wrong in ("10:1", "0:10", "ten", "1:inf"):
+        done = parlyap("plot rom.h5 -o no.png --frequencies", wrong, status=2)
+        assert "no rising range" in done.stderr
+
+
 def test_plot_of_one_channel(heat):
     parlyap("reduce", heat, "-o rom.h5 --order 6")
     parlyap("plot rom.h5 -o one.svg --channel 3,1")

@@ -93,6 +93,15 @@ def test_the_checkpoint_of_a_reduction():
         assert new["hsv"][:5] == pytest.approx(old["hsv"][:5])
 
 
+@pytest.mark.parametrize("name", ["symmetric-adi.ckpt", "symmetric-projection.ckpt"])
+def test_a_symmetric_model_resumes_by_the_way_that_it_began(name):
+    done = parlyap(f"reduce symmetric.h5 -o rom.h5 --order 5 --checkpoint {name}")
+    assert "at step 4" in done.stderr and ("a projection" in done.stderr) == ("adi" not in name)
+    with h5py.File("rom.h5") as file:
+        expected = truth.hankel_values(truth.read_h5("symmetric.h5"))
+        assert file["hsv"][:5] == pytest.approx(expected[:5], rel=1e-6)
+
+
 def test_the_checkpoint_of_a_constrained_model_is_in_its_own_units():
     whole = summary("reduce constrained.h5 -o rom.h5 --order 4")
     words = "reduce constrained.h5 -o rom.h5 --order 4 --checkpoint constrained.ckpt"
