@@ -71,7 +71,8 @@ def frequency_response(
 ) -> Array:
     """``C (jωE − A)⁻¹ B + D`` for each ω in rad/s, with shape (frequencies, outputs, inputs).
 
-    In discrete time, exp(jω dt) takes the place of jω.
+    In discrete time, exp(jω dt) takes the place of jω. Many frequencies of a large model share a
+    few factorisations, and each entry is then right to about 1e-9 of the largest at its frequency.
     """
     check_system(system)
     frequencies, limits = checked_frequencies(frequencies), Limits(groups, max_memory, solver)

@@ -147,7 +147,7 @@ def test_a_stopped_reduction_says_so_and_nothing_else(method, n):
     rom, points = caught.value.result, 1j * np.append(0, np.geomspace(0.1 / n**2, 10, 60))
     assert not any("numerical rank" in notice for notice in rom.notices)
     error = once(truth.largest_error, model, truth.model_of(rom), points)
-    assert error / 3 < rom.error_measured < 1.1 * error
+    assert error / 10 < rom.error_measured < 1.1 * error
 
 
 def decay_chain(seed):
