@@ -40,7 +40,7 @@ class Job:
     """A system in even units, a solver for it, and the request. Collective throughout."""
 
     def __init__(self, probed: Probed, route: Route, request: Request) -> None:
-        self.system, self.solver, self.statics, _ = self._probed = probed
+        self.system, self.solver, self.statics = self._probed = probed
         self.route, self.request = route, request
         self.order, self.tol = request.order, request.tol
 
@@ -57,7 +57,7 @@ class Job:
     def measured(self, model: Reduction, surrogate: Surrogate) -> Reduction:
         """With its error, measured where the surrogate expects it to peak."""
         made = self.solver.factorizations
-        error = measured_error(self.system, self.solver, self.statics, model, surrogate)
+        error = measured_error(*self._probed, model, surrogate)
         self.solver.factorizations = made  # those of the check do not count
         return replace(model, error_measured=error, factorizations=made)
 

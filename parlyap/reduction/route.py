@@ -27,8 +27,11 @@ class Probed(NamedTuple):
     system: StateSpace
     solver: ShiftedSolver
     statics: Statics
-    unrefined: ShiftedSolver
-    """The solver without twice the digits, which is enough for what only spans its solves."""
+
+    @property
+    def unrefined(self) -> ShiftedSolver:
+        """The solver without twice the digits, which is enough for what only spans its solves."""
+        return getattr(self.solver, "unrefined", self.solver)
 
 
 class Route:
@@ -48,7 +51,7 @@ class Route:
         return spectrum
 
     def gramians(self, probed: Probed, settings: Settings) -> GramianPair:
-        return AdiGramians(*probed[:3], settings)
+        return AdiGramians(*probed, settings)
 
     def unstable_part(
         self, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum
@@ -61,7 +64,7 @@ class Route:
 
     def probe(self, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> Probed:
         """With twice the digits if the model needs them. Factorisations are counted from here."""
-        found, unrefined = statics(system, solver, spectrum), solver
+        found = statics(system, solver, spectrum)
         if not solver.inexact and sensitivity(system, solver, found.point) > self.sensitive(system):
             compensated = system.compensated()
             refining = RefinedSolver(solver, compensated.A, compensated.E)
@@ -70,7 +73,7 @@ class Route:
                 system, solver, found = compensated, cast(ShiftedSolver, refining), better
         solver.keep_only(self.kept(found))
         solver.factorizations = len(solver.held)
-        return Probed(system, solver, found, unrefined)
+        return Probed(system, solver, found)
 
     @contextmanager
     def probing(self, system: StateSpace, limits: Limits, tol: float) -> Iterator[Probed]:
@@ -97,8 +100,8 @@ class ProjectedRoute(Route):
         return [complex(statics.point), complex(highest_shift(statics.spectrum, self.degree))]
 
     def gramians(self, probed: Probed, settings: Settings) -> GramianPair:
-        system, solver, statics, unrefined = probed
+        system, solver, statics = probed
         if statics.point or not solver.definite:
             raise NotProjectable
         projection = DefiniteProjection(system, statics.spectrum, solver.costs)
-        return DefiniteGramians(projection, unrefined, statics, settings)
+        return DefiniteGramians(projection, probed.unrefined, statics, settings)

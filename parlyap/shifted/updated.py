@@ -119,6 +119,7 @@ class RefinedSolver(_Wrapper):
     def __init__(self, solver: ShiftedSolver, A: SparseMatrix, E: SparseMatrix) -> None:
         super().__init__(solver)
         self._pencils = {A.transposed: (A, E), not A.transposed: (A.T, E.T)}
+        self.unrefined = solver
         self.error = 0.0
         """The largest relative one that refinement has had to leave."""
 

@@ -73,7 +73,7 @@ def pork_of_run(
     ):
         job, run = Job(probed, route, request), replace(run, B_perp=scales.left * run.B_perp)
         run = caught_up(run, job.system, job.solver, job.statics.spectrum)
-        rough = AdiGramians(job.system, job.solver, job.statics, ROUGH)
+        rough = AdiGramians(*probed, ROUGH)
         seen = float(np.sum(run.data.CZ**2))
         unseen = float(np.sum(rough.factors[1].inner(run.B_perp) ** 2))
         share = np.inf if rough.stop else unseen / (seen + unseen + TINY)
