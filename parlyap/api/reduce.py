@@ -76,7 +76,7 @@ def reduce(
                 Keep the unstable and marginal modes exactly. They count in the order.
     inputs      The columns of B to use, counted from 0.
     solver      "direct" is MUMPS, and "iterative" is multigrid for large meshes in 3D. "auto" is
-                MUMPS if a factorisation fits in the memory.
+                MUMPS if a factorisation fits in the memory. "cholmod" is for definite pencils.
     groups      Into how many groups the ranks are split. Each factorises shifts of its own.
     max_memory  For all ranks together, in bytes or like "8G". The default is what the job may use.
     checkpoint  A file to save the steps to. If it exists, the run resumes from it.
@@ -110,7 +110,9 @@ def reduce(
         return side, (side.dual() if is_dual else side).with_inputs(inputs)
 
     with collecting_notices(model.notices) as notices, ExitStack() as stack:
-        request = Request(order, tol, ShiftRequest.parse(shifts), bool(keep_unstable), watch)
+        request = Request(
+            order, tol, ShiftRequest.parse(shifts, solver), bool(keep_unstable), watch
+        )
         run = _usable_run(result, inputs) if method == "pork" else None
         if run and request.shifts.strategy == "auto":
             problem = stack.enter_context(posed(model, way.keep))

@@ -58,7 +58,7 @@ def riccati(
     max_steps   The run ends after so many shifts. A conjugate pair counts as two.
     inputs      The columns of B to use, counted from 0.
     solver      "direct" is MUMPS, and "iterative" is multigrid for large meshes in 3D. "auto" is
-                MUMPS if a factorisation fits in the memory.
+                MUMPS if a factorisation fits in the memory. "cholmod" is for definite pencils.
     groups      Into how many groups the ranks are split. Each factorises shifts of its own.
     max_memory  For all ranks together, in bytes or like "8G". The default is what the job may use.
     checkpoint  A file to save the steps to. If it exists, the run resumes from it.
@@ -80,7 +80,7 @@ def riccati(
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
 
     with collecting_notices(system.notices) as notices, timing() as clock, ExitStack() as stack:
-        request = ShiftRequest.parse(shifts)
+        request = ShiftRequest.parse(shifts, solver)
         request.check_for_riccati("the Riccati equation")
         problem = stack.enter_context(posed(system, Keep.GRAMIANS))
         weights = {"Q": _dense(Q), "R": _dense(R)}

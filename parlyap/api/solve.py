@@ -70,7 +70,7 @@ def solve(
     obliqueness Whether to compute the angle between ADI's projection and the orthogonal one.
     W           RKSM's test space: an n×q matrix, or "adi" for the one that reproduces ADI.
     solver      "direct" is MUMPS, and "iterative" is multigrid for large meshes in 3D. "auto" is
-                MUMPS if a factorisation fits in the memory.
+                MUMPS if a factorisation fits in the memory. "cholmod" is for definite pencils.
     groups      Into how many groups the ranks are split. Each factorises shifts of its own.
     max_memory  For all ranks together, in bytes or like "8G". The default is what the job may use.
     checkpoint  A file to save the steps to. If it exists, the run resumes from it.
@@ -95,7 +95,7 @@ def solve(
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
 
     with collecting_notices(system.notices) as notices, timing() as clock, ExitStack() as stack:
-        request = ShiftRequest.parse(shifts)
+        request = ShiftRequest.parse(shifts, solver)
         if gramian == "observability" and inputs is not None:
             notify("for the observability Gramian, the inputs select rows of C")
         automatic = request.strategy == "auto" and compress and not obliqueness

@@ -226,9 +226,9 @@ def _add_limits(sub: argparse.ArgumentParser) -> None:
     add = sub.add_argument
     add(
         "--solver",
-        choices=("auto", "direct", "iterative"),
+        choices=("auto", "direct", "iterative", "cholmod"),
         default="auto",
-        help="for A - sE: MUMPS, or multigrid for large 3D models (default: MUMPS if it fits)",
+        help="for A - sE: MUMPS (default, if it fits), multigrid for large 3D models, or CHOLMOD",
     )
     add("--groups", type=_groups, default="auto", metavar="auto|G", help="groups that share shifts")
     add("--max-memory", metavar="8G", help="for all ranks together (default: what the job may use)")

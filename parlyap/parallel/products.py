@@ -1,11 +1,25 @@
 """Products of a PETSc Mat with a tall block."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from parlyap.dense import Array
-from parlyap.parallel.stack import COMPLEX_BUILD, PETSc
+from parlyap.parallel.stack import COMPLEX_BUILD, MPI, PETSc
 
 _ONE_PASS = 200_000  # entries; for a smaller matrix, setting up the block product costs more
+
+
+@contextmanager
+def as_mat(X: Array, n: int, comm: MPI.Comm) -> Iterator[PETSc.Mat]:
+    """Collective. A dense Mat of n rows on the storage of a tall block."""
+    mat = PETSc.Mat().createDense(((len(X), n), (PETSc.DECIDE, X.shape[1])), array=X, comm=comm)
+    try:
+        mat.assemble()
+        yield mat
+    finally:
+        mat.destroy()
 
 
 def times(mat: PETSc.Mat, X: Array, entries: float, transposed: bool = False) -> Array:
@@ -17,14 +31,8 @@ def times(mat: PETSc.Mat, X: Array, entries: float, transposed: bool = False) ->
     X = np.asfortranarray(X, dtype=PETSc.ScalarType)
     Y = np.empty((rows[0], X.shape[1]), PETSc.ScalarType, order="F")
     if X.shape[1] > 1 and entries > _ONE_PASS and not transposed:
-        width = (PETSc.DECIDE, X.shape[1])
-        x = PETSc.Mat().createDense((columns, width), array=X, comm=mat.comm)
-        y = PETSc.Mat().createDense((rows, width), array=Y, comm=mat.comm)
-        x.assemble()
-        y.assemble()
-        mat.matMult(x, y)
-        y.destroy()
-        x.destroy()
+        with as_mat(X, columns[1], mat.comm) as x, as_mat(Y, rows[1], mat.comm) as y:
+            mat.matMult(x, y)
     else:
         x, y = mat.createVecs()[:: -1 if transposed else 1]
         for j in range(X.shape[1]):

@@ -68,9 +68,14 @@ def note_unused_options(comm: MPI.Comm) -> None:
         notify(f"PETSc has not used -{name}: check its spelling, and that it suits the solver")
 
 
+def petsc_library() -> ctypes.CDLL:
+    """For the functions that petsc4py 3.18 does not wrap."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
 def _is_used(name: str) -> bool:
-    used = ctypes.c_int()  # petsc4py 3.18 does not wrap this function
-    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    used = ctypes.c_int()
+    petsc_library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
 
 

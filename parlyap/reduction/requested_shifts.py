@@ -26,12 +26,16 @@ class ShiftRequest:
     values: list[complex]
 
     @staticmethod
-    def parse(shifts: Any) -> "ShiftRequest":
+    def parse(shifts: Any, solver: str = "auto") -> "ShiftRequest":
         if isinstance(shifts, str) and shifts in STRATEGIES:
             return ShiftRequest(shifts, [])
-        if isinstance(shifts, str) and shifts.startswith("irka:"):
-            return ShiftRequest("irka", checked_shifts(shifts.removeprefix("irka:")))
-        return ShiftRequest("given", checked_shifts(shifts))
+        is_irka = isinstance(shifts, str) and shifts.startswith("irka:")
+        values = checked_shifts(shifts.removeprefix("irka:") if is_irka else shifts)
+        if solver == "cholmod" and any(shift.imag for shift in values):
+            raise InputError(
+                "--solver cholmod needs real shifts: give such, or use --solver direct"
+            )
+        return ShiftRequest("irka" if is_irka else "given", values)
 
     @property
     def distinct(self) -> int | None:

@@ -75,15 +75,7 @@ class DirectSolver(Pool):
         ]
         super().__init__(form, max(roomy, default=self._options[0]))
         try:
-            self._is_blocked = False
-            if form.layout.n > _LARGE and form.entries < _THIN_ROW * form.layout.n:
-                self.try_blocking(self._adopt_if_flat)
-            if self._is_blocked:
-                self._options = range(self.groups, self.groups + 1)
-                return
-            self._estimates = self.estimates()
-            if self._estimates.flops > _DEAR_FACTORIZATION * form.entries:
-                self.try_orderings(self._adopt_if_faster)
+            self._choose_elimination()
         except Exception:
             self.destroy()
             raise
@@ -152,6 +144,16 @@ class DirectSolver(Pool):
         """Whether fewer than two more factorisations would fit."""
         return self.capacity < len(self.held) / self.groups + 2
 
+    def _choose_elimination(self) -> None:
+        """Its blocks and its order, and so the estimates."""
+        n, entries = self.layout.n, self.form.entries
+        if n > _LARGE and entries < _THIN_ROW * n and self.try_blocking(self._adopt_if_flat):
+            self._options = range(self.groups, self.groups + 1)
+            return
+        self._estimates = self.estimates()
+        if self._estimates.flops > _DEAR_FACTORIZATION * entries:
+            self.try_orderings(self._adopt_if_faster)
+
     def _costs(self, groups: int) -> Costs:
         ranks = self.layout.ranks // groups
         costs = Costs.predict(self._work, self.form.entries, self._estimates, self.definite, ranks)
@@ -168,10 +170,7 @@ class DirectSolver(Pool):
         """Blocking pays on a mesh in one or two dimensions. With ample memory that settles it."""
         self._estimates = blocked
         need = self.footprint(self.groups).total(2, _LONG_RUN * self._work.width)
-        self._is_blocked = (
-            blocked.flops < _DEAR_FACTORIZATION * self.form.entries and need < self._memory
-        )
-        return self._is_blocked
+        return blocked.flops < _DEAR_FACTORIZATION * self.form.entries and need < self._memory
 
     def _adopt_if_faster(self, estimates: Estimates) -> bool:
         if estimates.flops < self._estimates.flops:

@@ -6,6 +6,7 @@ import numpy as np
 
 from parlyap.dense import Array
 from parlyap.errors import InputError, SolverError
+from parlyap.parallel.products import as_mat
 from parlyap.parallel.stack import (
     COMPLEX_BUILD,
     OPTIONS_PREFIX,
@@ -16,7 +17,8 @@ from parlyap.parallel.stack import (
 )
 from parlyap.shifted.pencil import Pencil, parts
 
-_SINGULAR = (-6, -10, -40)
+NOT_DEFINITE = -40
+_SINGULAR = (-6, -10, NOT_DEFINITE)
 _WORKSPACE_TOO_SMALL = (-8, -9, -11, -12, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _TOO_SMALL_FOR_A_SOLVE = (-11, -14)
@@ -36,7 +38,7 @@ class SingularShift(ArithmeticError):
 
 @dataclass(frozen=True)
 class Estimates:
-    """What MUMPS's analysis expects of one factorisation with a real shift."""
+    """What the analysis expects of one factorisation with a real shift."""
 
     flops: float
     entries: float
@@ -58,6 +60,8 @@ def dissection_orderings() -> list[int]:
 class Factorization:
     """Factorises Q(σ); a later shift of the same kind reuses the analysis and the memory."""
 
+    package = "mumps"
+
     def __init__(
         self, pencil: Pencil, paired: bool, cholesky: bool, doubtful: bool = False
     ) -> None:
@@ -67,29 +71,15 @@ class Factorization:
         self._layout = pencil.layout_for(paired)
         self._pencil = pencil
         self._ksp, self._mat = PETSc.KSP(), PETSc.Mat()
-        self._mumps: PETSc.Mat | None = None
+        self._factor: PETSc.Mat | None = None
         self._shift, self._level = 0j, 0
         """What is factorised, and with which of the workspace percentages."""
 
     def analyse(self) -> Estimates:
-        """Collective. Run MUMPS's analysis alone.
-
-        petsc4py always goes on to factorise, so MUMPS is allowed 1 MB and gives up at once.
-        PETSc cannot use the instance after that.
-        """
+        """Collective. Run the analysis alone. PETSc cannot use the instance after that."""
         self._create(self._pencil.shifted(1, self.paired), prefix=OPTIONS_PREFIX + "analysis_")
-        mumps = self._mumps
-        assert mumps is not None
         try:
-            code, entries = self._set_up({23: 1}), mumps.getMumpsInfog(20)
-            if code < 0 and code not in _SINGULAR and not entries:
-                raise failure(code)
-            return Estimates(
-                flops=mumps.getMumpsRinfog(1),
-                entries=entries if entries >= 0 else -1e6 * entries,  # MUMPS's code for millions
-                fronts=mumps.getMumpsInfog(6),
-                bytes=1e6 * mumps.getMumpsInfog(17),
-            )
+            return self._analyse()
         finally:
             self.destroy()
 
@@ -112,7 +102,8 @@ class Factorization:
 
     def solve(self, B: Array, transposed: bool) -> Array:
         """Collective. Q(σ)⁻¹ B; for a complex σ the real, then the imaginary parts."""
-        solve = self._solve_block if self._mumps else self._solve_columns
+        is_direct = self._factor and self._ksp.getType() == "preonly"
+        solve = self._solve_block if is_direct else self._solve_columns
         rhs = self._pencil.right_hand_side(B, self.paired, transposed)
         most = max(_MOST_ENTRIES // self._layout.n, 1)
         blocks = [
@@ -123,10 +114,10 @@ class Factorization:
 
     def destroy(self) -> None:
         """Collective."""
-        for handle in (self._mumps, self._ksp, self._mat):
+        for handle in (self._factor, self._ksp, self._mat):
             if handle:
                 handle.destroy()
-        self._mumps = None
+        self._factor = None
 
     def _create(self, mat: PETSc.Mat, prefix: str) -> None:
         self._mat = mat
@@ -141,7 +132,7 @@ class Factorization:
         ksp.setTolerances(rtol=1e-13)
         pc = ksp.getPC()
         pc.setType("cholesky" if self.cholesky else "lu")
-        pc.setFactorSolverType("mumps")
+        pc.setFactorSolverType(self.package)
         try:
             ksp.setFromOptions()
         except PETSc.Error:
@@ -149,10 +140,24 @@ class Factorization:
             raise InputError(f"PETSc does not accept the options {given}: check them") from None
         if self.paired and ksp.getType() == "cg":
             ksp.setType("gmres")
-        if pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":
+        if pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == self.package:
             pc.setFactorSetUpSolverType()
-            self._mumps = pc.getFactorMatrix()
+            self._factor = pc.getFactorMatrix()
         pc.destroy()
+
+    def _analyse(self) -> Estimates:
+        """petsc4py always goes on to factorise, so MUMPS is allowed 1 MB and gives up at once."""
+        mumps = self._factor
+        assert mumps is not None
+        code, entries = self._set_up({23: 1}), mumps.getMumpsInfog(20)
+        if code < 0 and code not in _SINGULAR and not entries:
+            raise failure(code)
+        return Estimates(
+            flops=mumps.getMumpsRinfog(1),
+            entries=entries if entries >= 0 else -1e6 * entries,  # MUMPS's code for millions
+            fronts=mumps.getMumpsInfog(6),
+            bytes=1e6 * mumps.getMumpsInfog(17),
+        )
 
     def _ordering(self) -> int:
         if self._pencil.ordering is not None:
@@ -175,41 +180,37 @@ class Factorization:
         controls |= {name(k): v for k, v in forced.items()}
         try:
             # PETSc 3.18 forgets controls that are set before the analysis in any other way.
-            with temporary_options(controls if self._mumps else {}):
+            with temporary_options(controls if self._factor else {}):
                 self._ksp.setUp()
         except PETSc.Error as error:
-            if not self._mumps or self._mumps.getMumpsInfog(1) >= 0:
+            if not self._factor or self._factor.getMumpsInfog(1) >= 0:
                 raise SolverError(f"PETSc could not set up the shifted solver: {error}") from None
-        if not self._mumps:
+        if not self._factor:
             return 0
-        code = self._mumps.getMumpsInfog(1)
-        indefinite = self.cholesky and code >= 0 and self._mumps.getMumpsInfog(12) > 0
-        return _SINGULAR[-1] if indefinite else code
+        code = self._factor.getMumpsInfog(1)
+        indefinite = self.cholesky and code >= 0 and self._factor.getMumpsInfog(12) > 0
+        return NOT_DEFINITE if indefinite else code
 
     def _solve_block(self, rhs: Array, transposed: bool) -> Array:
-        assert self._mumps is not None
-        if self._ksp.getType() != "preonly":
-            return self._solve_columns(rhs, transposed)
-        X = np.empty_like(rhs)
-        sizes = ((self._layout.n_local, self._layout.n), (PETSc.DECIDE, rhs.shape[1]))
-        mats = [PETSc.Mat().createDense(sizes, array=M, comm=self._layout.comm) for M in (rhs, X)]
+        assert self._factor is not None
         # petsc4py has no transposed block solve, but MUMPS has a switch for it.
-        self._mumps.setMumpsIcntl(9, 0 if transposed and not self.cholesky else 1)
+        self._factor.setMumpsIcntl(9, 0 if transposed and not self.cholesky else 1)
         try:
-            for mat in mats:
-                mat.assemble()
-            self._mumps.matSolve(*mats)
-            return X
+            return self._mat_solve(rhs)
         except PETSc.Error:
-            code = self._mumps.getMumpsInfog(1)
-        finally:
-            for mat in mats:
-                mat.destroy()
+            code = self._factor.getMumpsInfog(1)
         if code not in _TOO_SMALL_FOR_A_SOLVE or self._level + 1 == len(_WORKSPACE_PERCENTAGES):
             raise failure(code)
         self.destroy()
         self.factorize(self._shift, self._level + 1)
         return self._solve_block(rhs, transposed)
+
+    def _mat_solve(self, rhs: Array) -> Array:
+        assert self._factor is not None
+        X, layout = np.empty_like(rhs), self._layout
+        with as_mat(rhs, layout.n, layout.comm) as b, as_mat(X, layout.n, layout.comm) as x:
+            self._factor.matSolve(b, x)
+        return X
 
     def _solve_columns(self, rhs: Array, transposed: bool) -> Array:
         solve = self._ksp.solveTranspose if transposed and not self.cholesky else self._ksp.solve

@@ -85,7 +85,7 @@ class Pool:
             )
         return self._analyse(self._pencil)
 
-    def try_blocking(self, is_better: Callable[[Estimates], bool]) -> None:
+    def try_blocking(self, is_better: Callable[[Estimates], bool]) -> bool:
         """Eliminate unknowns in blocks from now on, if the estimates for that are accepted."""
         if self.groups == self.layout.comm.size and not user_options():
             with phase("analysis"), together(self.layout.comm):
@@ -93,6 +93,7 @@ class Pool:
             flops, entries, fronts, size = astuple(self._analyse(blocked))
             if is_better(Estimates(_FILLED * flops, _FILLED * entries, fronts, _FILLED * size)):
                 self._pencil = blocked
+        return self._pencil.block > 1
 
     def try_orderings(self, is_better: Callable[[Estimates], bool]) -> None:
         """Take each further ordering whose estimates are accepted."""
@@ -163,7 +164,7 @@ class Pool:
     def _analyse(self, pencil: Pencil) -> Estimates:
         show_progress("analysing the pattern")
         with phase("analysis"), together(self.layout.comm):
-            probe = Factorization(pencil, False, self.definite)
+            probe = self._new(pencil, False)
             estimates = probe.analyse() if self._groups.index == 0 else None
         return self.layout.comm.bcast(estimates)
 
@@ -222,8 +223,14 @@ class Pool:
             self.clear()
             if not self.definite or failure.shift.imag:
                 raise
-            self.definite = False  # try LU
+            self._give_up_cholesky(failure.shift.real)
             self._factorize(sweep)
+
+    def _give_up_cholesky(self, shift: float) -> None:
+        self.definite = False
+
+    def _new(self, pencil: Pencil, paired: bool) -> Factorization:
+        return Factorization(pencil, paired, self.definite)
 
     def _instance(self, shift: complex) -> Factorization:
         paired = bool(shift.imag)
@@ -233,9 +240,7 @@ class Pool:
         spare_size = sum(self.size_of(1j if spare.paired else 1) for spare in self._spare)
         if self._load(self._groups.index) + spare_size > self.capacity:
             self._drop_spares()
-        if fitting:
-            return fitting[0]
-        return Factorization(self._pencil, paired, self.definite)
+        return fitting[0] if fitting else self._new(self._pencil, paired)
 
     def _load(self, group: int) -> float:
         return sum(self.size_of(shift) for shift, holder in self.held.items() if holder == group)

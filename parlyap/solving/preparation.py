@@ -7,6 +7,7 @@ from functools import partial
 from parlyap.errors import InputError
 from parlyap.notices import notify
 from parlyap.parallel.resources import limited_blas_threads
+from parlyap.shifted.cholmod import CholmodSolver
 from parlyap.shifted.costs import Costs, Workload
 from parlyap.shifted.direct import DirectSolver, NoRoom, refuse_hopeless_size
 from parlyap.shifted.factorization import is_chosen_by_user
@@ -34,6 +35,7 @@ SOLVERS: dict[str, list[Callable[[ShiftedForm, Workload, Limits], ShiftedSolver]
     "auto": [_direct, _iterative],
     "direct": [_direct],
     "iterative": [_iterative],
+    "cholmod": [CholmodSolver],
 }
 """For each choice, the solvers to try in turn until one fits in the memory."""
 
