@@ -109,10 +109,7 @@ class Columns:
         return np.sqrt(squares)[:, None]
 
     def __matmul__(self, M: Array) -> Array:
-        product = np.zeros((self.layout.n_local, M.shape[1]), order="F")
-        for columns, page in reversed(list(self._parts())):  # the light columns tend to come last
-            add_combination(product, page, M[columns])
-        return product
+        return self._rows_times(slice(None), M)
 
     def slices(self) -> list[slice]:
         """Of this rank's rows, equally many on all ranks: one, unless the block is large."""
@@ -136,10 +133,7 @@ class Columns:
         self.is_consumed = True
         product = np.empty((self.layout.n_local, M.shape[1]), order="F")
         for rows in self.slices():
-            part = np.zeros_like(product[rows], order="F")
-            for columns, page in reversed(list(self._parts())):
-                add_combination(part, page[rows], M[columns])
-            product[rows] = part
+            product[rows] = self._rows_times(rows, M)
             for page in self.pages():
                 for column in page.T:
                     forget_contents(column[: rows.stop])
@@ -158,6 +152,14 @@ class Columns:
     @property
     def _is_one_array(self) -> bool:
         return len(self._pages) == 1 and self._filled[0] == self._pages[0].shape[1]
+
+    def _rows_times(self, rows: slice, M: Array) -> Array:
+        parts = [(page[rows], M[columns]) for columns, page in self._parts() if page.shape[1]]
+        # The light columns tend to come last, so the sum starts there.
+        product = combine(*parts.pop()) if parts else combine(np.empty((self.layout.n_local, 0)), M)
+        for page, mix in reversed(parts):
+            add_combination(product, page, mix)
+        return product
 
     def _parts(self) -> Iterator[tuple[slice, Array]]:
         start = 0

@@ -7,7 +7,7 @@ import re
 import resource
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from parlyap.dense import Array
 from parlyap.errors import InputError
-from parlyap.parallel.stack import MPI
+from parlyap.parallel.stack import MPI, petsc_library
 
 _SYSTEM_SHARE = 0.03  # of a node's memory, for the kernel and its page tables
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS")
@@ -64,6 +64,17 @@ def limited_blas_threads() -> Iterator[None]:
     # A rank bound to one core starts with one thread, and finding the libraries takes a while.
     single = _cores() == 1 and not any(name in os.environ for name in _THREAD_VARIABLES)
     with nullcontext() if single else _blas().limit(limits=blas_threads()):
+        yield
+
+
+@contextmanager
+def no_stray_threads() -> Iterator[None]:
+    """On a rank with one core. CHOLMOD starts four OpenMP threads whatever the limit is."""
+    library = petsc_library()
+    with ExitStack() as undo:
+        if hasattr(library, "omp_get_max_active_levels") and (_cores() == 1 or blas_threads() == 1):
+            undo.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
+            library.omp_set_max_active_levels(0)
         yield
 
 

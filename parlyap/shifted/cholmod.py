@@ -7,6 +7,7 @@ from dataclasses import replace
 from parlyap.dense import Array
 from parlyap.errors import InputError, SolverError
 from parlyap.notices import notify
+from parlyap.parallel.resources import no_stray_threads
 from parlyap.parallel.stack import PETSc, has_package, petsc_library, temporary_options
 from parlyap.shifted.costs import Costs, Workload
 from parlyap.shifted.direct import DirectSolver
@@ -47,7 +48,10 @@ class Cholmod(Factorization):
     def _set_up(self, forced: dict[int, int]) -> int:
         prefix = f"{self._ksp.getOptionsPrefix()}mat_cholmod_"
         try:
-            with temporary_options({prefix + k: v for k, v in self._options.items()}):
+            with (
+                temporary_options({prefix + k: v for k, v in self._options.items()}),
+                no_stray_threads(),
+            ):
                 self._ksp.setUp()
         except PETSc.Error as error:
             if error.ierr != _ZERO_PIVOT:

@@ -110,7 +110,7 @@ class Factorization:
             solve(rhs[:, j : j + most], transposed) for j in range(0, rhs.shape[1] or 1, most)
         ]
         X = blocks[0] if len(blocks) == 1 else np.concatenate([block.T for block in blocks]).T
-        return self._pencil.solution(X, self.paired, transposed)
+        return self._pencil.solution(X[:, : B.shape[1]], self.paired, transposed)
 
     def destroy(self) -> None:
         """Collective."""

@@ -37,10 +37,7 @@ class Pencil:
     @staticmethod
     def of(layout: Layout, terms: Sequence[sp.csr_matrix]) -> "Pencil":
         """From this rank's rows of Q₀, Q₁, …."""
-        if not share_a_pattern(terms):
-            # An imaginary part keeps the places where a term has no entry.
-            union = 1j * sum(abs(term) for term in terms)
-            terms = [(term + union).real for term in terms]
+        terms = on_one_pattern(terms)
         return Pencil(layout, terms[0].indptr, terms[0].indices, np.array([t.data for t in terms]))
 
     @property
@@ -106,19 +103,25 @@ class Pencil:
         return create_mat(layout, rows.indptr, rows.indices, rows.data, reuse)
 
     def right_hand_side(self, B: Array, paired: bool, transposed: bool) -> Array:
-        """B, as the shifted matrix numbers its rows. It may be complex if the shift is."""
-        stride = parts(paired)
-        rhs = np.empty((stride * self.layout.n_local, B.shape[1]), PETSc.ScalarType, order="F")
+        """B, as the shifted matrix numbers its rows. It may be complex if the shift is.
+
+        A column of zeros may follow.
+        """
+        stride, k = parts(paired), B.shape[1]
+        # BLAS takes four columns in one pass through a block, and three in two.
+        width = k + (self.block > 1 and k % 4 == 3)
+        whole = np.empty((stride * self.layout.n_local, width), PETSc.ScalarType, order="F")
+        rhs, whole[:, k:] = whole[:, :k], 0
         if stride == 1 and B.dtype == rhs.dtype:
             rhs[len(B) :] = 0
             _permuted(B, self.order, rhs[: len(B)])
-            return rhs
+            return whole
         rhs[:], B = 0, _permuted(B, self.order)
         if stride == 2 and np.iscomplexobj(B):  # transposing the real form also conjugates
             rhs[1 : 2 * len(B) : 2] = -B.imag if transposed else B.imag
             B = B.real
         rhs[: stride * len(B) : stride] = B
-        return rhs
+        return whole
 
     def solution(self, X: Array, paired: bool, transposed: bool) -> Array:
         """In the caller's numbering; for a pair, the real parts and then the imaginary parts.
@@ -155,6 +158,13 @@ def _permuted(X: Array, rows: Array | None, out: Array | None = None) -> Array:
 def parts(paired: bool) -> int:
     """How many of PETSc's scalars an unknown takes."""
     return 2 if paired and not COMPLEX_BUILD else 1
+
+
+def on_one_pattern(terms: Sequence[sp.csr_matrix]) -> Sequence[sp.csr_matrix]:
+    if share_a_pattern(terms):
+        return terms
+    union = 1j * sum(abs(term) for term in terms)  # it keeps the places where a term has no entry
+    return [(term + union).real for term in terms]
 
 
 def share_a_pattern(terms: Sequence[sp.csr_matrix]) -> bool:

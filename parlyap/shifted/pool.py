@@ -22,7 +22,7 @@ from parlyap.shifted.factorization import (
     dissection_orderings,
 )
 from parlyap.shifted.form import ShiftedForm
-from parlyap.shifted.pencil import Pencil
+from parlyap.shifted.pencil import Pencil, on_one_pattern
 from parlyap.shifted.solver import MAX_CANCELLATION, Side
 
 # No analysis fits an iterative solver that PETSc's options name, so these stand in for it. For
@@ -181,7 +181,7 @@ class Pool:
     def _split(self, groups: int) -> None:
         with phase("communication"):
             self._groups = Groups(self.layout, groups)
-            terms = [self._groups.spread(term) for term in self.form.terms()]
+            terms = [self._groups.spread(term) for term in on_one_pattern(self.form.terms())]
             self._pencil = Pencil.of(self._groups.layout, terms)
 
     def _solve(self, sweep: Sequence[complex], rights: list[Array], transposed: bool) -> Array:
