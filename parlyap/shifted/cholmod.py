@@ -8,7 +8,13 @@ from parlyap.dense import Array
 from parlyap.errors import InputError, SolverError
 from parlyap.notices import notify
 from parlyap.parallel.resources import no_stray_threads
-from parlyap.parallel.stack import PETSc, has_package, petsc_library, temporary_options
+from parlyap.parallel.stack import (
+    PETSc,
+    has_package,
+    petsc_library,
+    temporary_options,
+    user_options,
+)
 from parlyap.shifted.costs import Costs, Workload
 from parlyap.shifted.direct import DirectSolver
 from parlyap.shifted.factorization import NOT_DEFINITE, Estimates, Factorization, is_chosen_by_user
@@ -75,17 +81,19 @@ class Cholmod(Factorization):
 class CholmodSolver(DirectSolver):
     """What needs LU, such as a check at a complex point, is left to MUMPS."""
 
+    _cure = "use fewer ranks on a node, or --solver direct"
+
     def __init__(self, form: ShiftedForm, work: Workload, limits: Limits) -> None:
         ranks = form.layout.ranks
+        is_other = is_chosen_by_user() or "parlyap_pc_factor_mat_solver_type" in user_options()
         for is_met, need in (
-            (has_package("suitesparse"), "a PETSc with SuiteSparse: build one"),
-            (form.symmetric, "symmetric matrices, and this model's are not: check them"),
-            (form.definite, "definite matrices, which their diagonals rule out: check the signs"),
-            (limits.groups in ("auto", ranks), "one rank a group: leave out --groups"),
-            (not is_chosen_by_user(), "its own KSP: leave out -parlyap_ksp_type and pc_type"),
+            (has_package("suitesparse"), "a PETSc with SuiteSparse: build one, or"),
+            (form.definite, "symmetric definite matrices, and this model's are not:"),
+            (limits.groups in ("auto", ranks), "one rank a group: leave out --groups, or"),
+            (not is_other, "its own KSP: name no other in the -parlyap_ options, or"),
         ):
             if not is_met:
-                raise InputError(f"--solver cholmod needs {need}, or use --solver direct")
+                raise InputError(f"--solver cholmod needs {need} use --solver direct")
         self._method = "supernodal"
         super().__init__(form, work, replace(limits, groups=ranks))
 

@@ -59,6 +59,8 @@ def refuse_hopeless_size(form: ShiftedForm, work: Workload, limits: Limits) -> N
 class DirectSolver(Pool):
     """A ``ShiftedSolver``. Collective throughout."""
 
+    _cure = "use more nodes or fewer groups"
+
     def __init__(self, form: ShiftedForm, work: Workload, limits: Limits) -> None:
         self._work = work
         self._memory = memory_per_rank(form.layout.comm, limits.max_memory)
@@ -203,7 +205,7 @@ class DirectSolver(Pool):
             f"{counted(groups, 'group')}, and has {format_bytes(self._memory * ranks)}"
         )
         if _HOPELESS_SHORTAGE * self.footprint(groups).total(1, 0) > self._memory:
-            raise NoRoom(f"{shortage}: raise --max-memory, or use more nodes or fewer groups")
+            raise NoRoom(f"{shortage}: raise --max-memory, or {self._cure}")
         notify(f"{shortage}; it keeps one factorisation a group, and may stop early")
         return run
 

@@ -95,10 +95,11 @@ def test_a_stable_pencil_that_is_not_definite_is_not_called_unstable():
 
 def test_what_it_cannot_serve_is_refused():
     heat = generate("heat2d", 8)
-    with refused("needs symmetric matrices.*--solver direct"):
-        parlyap.solve(generate("convdiff2d", 8), solver="cholmod")
-    with refused("needs definite matrices"):
-        parlyap.solve(parlyap.System(-chain(9), np.ones(9)), solver="cholmod")
+    for system in (generate("convdiff2d", 8), parlyap.System(-chain(9), np.ones(9))):
+        with refused("needs symmetric definite matrices.*--solver direct"):
+            parlyap.solve(system, solver="cholmod")
+    with refused("raise --max-memory, or use fewer ranks on a node"):
+        parlyap.solve(heat, max_memory="10M", solver="cholmod")
     with refused("needs real shifts"):
         parlyap.solve(heat, shifts=[1 + 1j, 1 - 1j], solver="cholmod")
     if WORLD.size > 1:
