@@ -53,7 +53,7 @@ class SparseMatrix:
         self.nnz = int(layout.comm.allreduce(local.nnz))
         self.diagonal = local.diagonal(layout.start) if layout.n_local else np.zeros(0)
         self._row_sums = row_sums(abs(local))
-        self._facts: dict[str, bool] = {}  # shared with the views
+        self.facts: dict[str, bool] = {}  # shared with the views
         self._magnitudes: list[SparseMatrix] = []
         self.near_null: Array | None = None
         """For multigrid: vectors that it nearly annihilates, and the unknowns of a node."""
@@ -156,11 +156,11 @@ class SparseMatrix:
 
     def is_symmetric(self) -> bool:
         """Collective. Symmetric up to rounding, judged row by row on random vectors."""
-        if "symmetric" not in self._facts:
+        if "symmetric" not in self.facts:
             X = self.layout.random(2, seed=2)
             skew = abs(self @ X - self.T @ X).max(axis=1)
-            self._facts["symmetric"] = self.layout.all(skew <= _SYMMETRY_TOLERANCE * self._row_sums)
-        return self._facts["symmetric"]
+            self.facts["symmetric"] = self.layout.all(skew <= _SYMMETRY_TOLERANCE * self._row_sums)
+        return self.facts["symmetric"]
 
     def dense(self) -> Array:
         """Collective. The whole matrix on every rank; for small ones only."""

@@ -46,10 +46,12 @@ def rough_inverse(E: SparseMatrix) -> Iterator[Operator]:
         if layout.all(abs(diagonal) > HEAVY_DIAGONAL * sizes):
             krylov = JacobiKrylov(E, E.is_symmetric() and layout.all(diagonal > 0))
             stack.callback(krylov.destroy)
-            # The probe has about 1/√n of its length outside the range of a singular E.
-            probe = layout.random(1, seed=4) * sizes[:, None]
-            x = krylov.solve(probe, rtol=1e-3 / layout.n**0.5, steps=_ITERATIONS)
-            if krylov.converged and layout.max(abs(x)) < _MASS_CONDITION:
+            if "mass" not in E.facts:
+                # The probe has about 1/√n of its length outside the range of a singular E.
+                probe = layout.random(1, seed=4) * sizes[:, None]
+                x = krylov.solve(probe, rtol=1e-3 / layout.n**0.5, steps=_ITERATIONS)
+                E.facts["mass"] = krylov.converged and layout.max(abs(x)) < _MASS_CONDITION
+            if E.facts["mass"]:
                 yield lambda X: krylov.solve(X, rtol=_INVERSE_TOLERANCE, steps=_ITERATIONS)
                 return
         factor = stack.enter_context(factorized(E))
