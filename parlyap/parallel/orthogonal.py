@@ -3,10 +3,11 @@
 import numpy as np
 
 from parlyap.dense import Array
+from parlyap.dense.lyapunov import semidefinite_factor
 from parlyap.parallel.columns import Columns, combine
 from parlyap.parallel.krylov import Operator
 
-_ONLY_ROUNDING = 1e-13
+ONLY_ROUNDING = 1e-13
 
 
 def new_directions(basis: Columns, X: Array, projector: Operator | None = None) -> Array:
@@ -19,12 +20,14 @@ def new_directions(basis: Columns, X: Array, projector: Operator | None = None) 
     layout = basis.layout
     norms = layout.column_norms(X)
     X = X[:, norms > 0] / norms[norms > 0]
-    for cutoff in (_ONLY_ROUNDING, 0.5):
+    for cutoff in (ONLY_ROUNDING, 0.5):
         if projector and X.shape[1]:
             X = projector(X)
         if len(basis):
             X = X - basis @ basis.inner(X)
-        X = combine(X, layout.redundantly(_normalizer, layout.r_factor(X), cutoff))
+        # In the second pass X is nearly orthonormal, so its Gram matrix loses nothing.
+        R = layout.r_factor(X) if cutoff < 0.5 else semidefinite_factor(layout.inner(X, X)).T
+        X = combine(X, layout.redundantly(_normalizer, R, cutoff))
     return X[:, : layout.n - len(basis)]
 
 
