@@ -18,7 +18,7 @@ Exit status: 0 done; 2 bad input; 3 tolerance not met; 75 stopped by a signal; 1
 _SHIFTS = (
     "auto, wachspress, penzl, projection, irka, irka:S1,S2,... or a list S1,S2,... with Re S > 0"
 )
-_PARTS = ("model", *"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "dt")
+_PARTS = ("model", *"ABCDEMK", *"damping rayleigh forces sensors dof_map mesh dt".split())
 _LEAST_LIKENESS = 0.7  # of difflib; below it, the two dashes alone make options alike
 _MAY_BE_NEGATIVE = (
     "--shifts",
@@ -208,6 +208,7 @@ def _add_model(sub: argparse.ArgumentParser, metavar: str = "MODEL") -> None:
     add("--forces", metavar="12,40", help="make B from these rows, counted from 0, or NODE.DOF")
     add("--sensors", metavar="7", help="the same for C (default: where the forces are)")
     add("--dof-map", metavar="FILE", help="which node and degree of freedom each row is")
+    add("--mesh", metavar="FILE", help="its mesh, which --solver iterative needs for elasticity")
     add("--dt", type=float, metavar="T", help="the sample time of a model in discrete time")
 
 

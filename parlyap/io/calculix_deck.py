@@ -18,7 +18,7 @@ _NOT_EXPORTED = ("*DAMPING", "*DASHPOT", "*MODAL DAMPING")
 def read_deck(deck: Path, notices: Notices) -> Array:
     """The nodes that have axes of their own; none if there is no such file."""
     with explaining_damage(deck, "a CalculiX deck"):
-        text = _whole(deck, deck.parent).upper()
+        text = whole_deck(deck, deck.parent).upper()
         if cards := [card for card in _NOT_EXPORTED if "\n" + card.replace(" ", "") in text]:
             notices.add(
                 f"{deck} has {' and '.join(cards)}, which CalculiX does not export and the model "
@@ -44,8 +44,8 @@ def read_deck(deck: Path, notices: Notices) -> Array:
         return np.concatenate([part for name in ["", *transformed] for part in sets[name]])
 
 
-def _whole(path: Path, folder: Path) -> str:
+def whole_deck(path: Path, folder: Path) -> str:
     """With the files that it includes, and without blanks and comments."""
     text = text_of(path, "a CalculiX deck") if path.is_file() else ""
     text = re.sub(r"(?m)^\*\*.*$", "", text.replace(" ", "").replace("\t", ""))
-    return _INCLUDE.sub(lambda line: _whole(folder / line[1], folder), text)
+    return _INCLUDE.sub(lambda line: whole_deck(folder / line[1], folder), text)

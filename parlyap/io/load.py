@@ -4,7 +4,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,7 @@ from parlyap.inputs.second_order import SecondOrderSystem
 from parlyap.io import leftovers, roles
 from parlyap.io.formats import is_plain_hdf5, read_variables
 from parlyap.io.hdf5 import StoredMatrix, in_memory, read_others
+from parlyap.io.mesh import read_mesh
 from parlyap.io.naming import files_of, letters_of, listing, names_of, single_name, split_selector
 from parlyap.io.reading import Pattern
 from parlyap.io.sample_time import sample_time
@@ -23,11 +24,15 @@ from parlyap.io.triplets import Triplets, aligned, from_table, is_triplet_table
 from parlyap.io.unknowns import Unknowns, read_map, words_of
 from parlyap.notices import Notices
 from parlyap.parallel.agree import together
+from parlyap.parallel.rows import dense_rows
 from parlyap.parallel.sources import Source, communicator, source_on_root
 
 FileName = str | os.PathLike[str]
 
 _SQUARE = ("A", "E", "M", "K", "damping")
+_BALANCED = (
+    1e-5  # of its terms; six digits in an export or a mesh leave less of a rigid motion's force
+)
 
 
 def load(
@@ -45,6 +50,7 @@ def load(
     forces: Any = None,
     sensors: Any = None,
     dof_map: FileName | None = None,
+    mesh: FileName | None = None,
     dt: float | None = None,
     comm: Any = None,
 ) -> Any:
@@ -53,7 +59,8 @@ def load(
     A to ``damping`` name files for single matrices, and take precedence. ``file.mat:name`` picks a
     variable or a struct. ``forces`` and ``sensors`` make B and C from rows counted from 0, or with
     a ``dof_map`` from places such as "1002.UX". ``dt`` is the sample time of a model in discrete
-    time, and 0 overrules one in the file.
+    time, and 0 overrules one in the file. The ``mesh`` gives the iterative solver the rigid motions
+    of a structure.
 
     Each rank reads its own rows of an HDF5 file; rank 0 reads any other format. Collective. Raises
     ``InputError`` on every rank if the files hold no usable model.
@@ -82,6 +89,8 @@ def load(
         system = SecondOrderSystem(**sources, rayleigh=rayleigh, comm=comm)
     system.notices[:0] = notices
     system.files = files
+    if mesh:
+        _add_rigid_motions(system, Path(mesh), reader.unknowns)
     system.origin = os.path.abspath(model) if model and not singles else ""
     options = {k: os.path.abspath(v) for k, v in {**singles, "dof_map": dof_map}.items() if v}
     places = {"forces": forces, "sensors": sensors, "rayleigh": rayleigh}
@@ -89,6 +98,24 @@ def load(
     if options:
         system.load_options = {"model": model and os.path.abspath(model), **options}
     return system
+
+
+def _add_rigid_motions(system: Any, path: Path, unknowns: Unknowns | None) -> None:
+    """Collective. Only rank 0 knows the unknowns."""
+    matrix, layout, motions = system.K if system.is_second_order else system.A, system.layout, None
+    with together(system.comm):
+        if unknowns:
+            motions = read_mesh(path).rigid_motions(unknowns.n, unknowns.labels)
+    source = cast(Source, source_on_root("the mesh", motions, system.comm))
+    matrix.near_null = R = dense_rows("the mesh", source, layout, False)
+    system.files.append(str(path))
+    with matrix.magnitudes() as magnitudes:
+        is_balanced = abs(matrix @ R).sum(axis=1) <= _BALANCED * (magnitudes @ abs(R)).sum(axis=1)
+    if R.shape[1] > 1 and 2 * layout.count(is_balanced) < layout.n:
+        system.notices.add(
+            f"rigid motions of {path} cause forces at most unknowns, so they may not help the "
+            "iterative solver: check that it is this model's mesh, and has only solid elements"
+        )
 
 
 @dataclass(frozen=True)
@@ -104,6 +131,8 @@ class _Request:
 
 class _Reader:
     """Rank 0's part."""
+
+    unknowns: Unknowns | None = None
 
     def __init__(self, request: _Request) -> None:
         self.notices = Notices()
@@ -136,7 +165,7 @@ class _Reader:
             roles.with_divergence(found, model, self.notices)
             shape = found["A"].shape
         n = shape[0] if shape else 0
-        unknowns = self._mapped(Unknowns(n, labels), found.get("M")) if n else None
+        unknowns = self.unknowns = self._mapped(Unknowns(n, labels), found.get("M")) if n else None
         if (
             is_second_order
             and sensors is not None

@@ -14,6 +14,7 @@ from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc
 from parlyap.parallel.transfer import transposed_rows
 
 _SYMMETRY_TOLERANCE = 2e-14
+_CONSERVING = 1e-3  # of its magnitudes; a row with a smaller sum is one of diffusion
 
 
 def create_mat(
@@ -142,7 +143,11 @@ class SparseMatrix:
         for handle in (copied.mat, x, y):
             handle.destroy()
         scaled = SparseMatrix(self.layout, rows)
-        scaled.near_null = None if self.near_null is None else self.near_null / right
+        slow, ones = self.near_null, np.ones_like(right)
+        if slow is None:  # multigrid would take the constants of the new units
+            conserving = abs(self @ ones)[:, 0] <= _CONSERVING * self._row_sums
+            slow = ones if 2 * self.layout.count(conserving) > self.layout.n else None
+        scaled.near_null = None if slow is None else slow / right
         scaled.block = self.block
         return scaled
 

@@ -60,7 +60,7 @@ class DirectSolver(Pool):
     """A ``ShiftedSolver``. Collective throughout."""
 
     def __init__(self, form: ShiftedForm, work: Workload, limits: Limits) -> None:
-        self._work = work
+        self._work, self._has_iterated = work, limits.solver == "iterative"
         self._memory = memory_per_rank(form.layout.comm, limits.max_memory)
         self._options = _group_options(limits.groups, form.layout.ranks, work.distinct_shifts)
         self._iteration_gain = self._planned = 0.0
@@ -108,7 +108,7 @@ class DirectSolver(Pool):
         may_iterate = not self._work.distinct_shifts and self.layout.all(
             self.form.graph.diagonal != 0
         )
-        if may_iterate:
+        if may_iterate and not self._has_iterated:
             iterating = forecast(Costs.of_iteration(self._work, self.form), 1).seconds
             self._iteration_gain = runs[self.groups].seconds / iterating
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from parlyap.dense import EPS, TINY, Array
 from parlyap.errors import InputError, SolverError
-from parlyap.notices import counted, notify, show_progress
+from parlyap.notices import announce_plan, counted, notify, show_progress
 from parlyap.parallel.clock import phase
 from parlyap.parallel.krylov import Operator
 from parlyap.parallel.layout import even_offsets
@@ -30,9 +30,18 @@ _BLOCKS = (8, 4, 2, 1)
 # Of the memory. Beyond it blocks are narrowed, and freed memory, which may be half as much as what
 # is in use, is given back.
 _ROOMY = 0.6
-# Jacobi is faster than multigrid where the shift adds at least this share to each diagonal entry.
+# The smoother alone is faster where the shift adds at least this share to each diagonal entry.
 _DOMINANT_SHIFT = 0.015
-_JACOBI_LIMIT, _LIMIT = 150, 500  # iterations; multigrid needs some tens where it suits the model
+_ONE_LEVEL_LIMIT, _LIMIT = (
+    150,
+    2000,
+)  # iterations; multigrid needs some tens where it suits the model
+# Smoothers in the order in which they are tried, with the iterations that each may take for a
+# digit. Jacobi is the fastest on even meshes, and needs up to three there. Flat elements need an
+# incomplete factorisation, which may be unstable for quadratic ones. Gauss and Seidel's never is.
+_SMOOTHERS = ("jacobi", 5), ("asm", 15), ("sor", _LIMIT)
+_SLOW_START = 3  # digits' worth of iterations before the residual begins to fall
+_INDEFINITE = 4  # times as many iterations are usual for a matrix that is not definite
 _DRIFT = 10  # times the tolerance; so far may BiCGStab's recurrence be off the true residual
 _RESIDUAL_FLOOR = 100 * EPS  # of |Q| |X|, which no residual gets below
 
@@ -56,6 +65,7 @@ class IterativeSolver:
         self._fine: dict[bool, Level] = {}
         self._multigrid: dict[bool, Multigrid] = {}
         self._interpolations: list | None = None
+        self._smoothers, self._is_announced = list(_SMOOTHERS), False
         self._direct: DirectSolver | None = None
         self._forecast: Forecaster | None = None
         self.keep_all, self.groups, self.iterations = False, 1, 0
@@ -88,6 +98,8 @@ class IterativeSolver:
 
     def arrange(self, forecast: Forecaster) -> None:
         self._forecast = forecast
+        if self._direct:
+            self._direct.arrange(forecast)
 
     def sweeps(
         self, shifts: Iterable[complex], max_cancellation: float = MAX_CANCELLATION
@@ -106,6 +118,7 @@ class IterativeSolver:
                 ]
             except InnerFailure as failure:
                 self._direct = self._turn_direct(shift, str(failure))
+        self._direct.keep_all = self.keep_all
         return self._direct.solve(sweep, sides)
 
     def keep_only(self, shifts: Iterable[complex]) -> None:
@@ -136,6 +149,9 @@ class IterativeSolver:
             self._free()
 
     def describe(self) -> list[str]:
+        self._is_announced = True
+        if self._direct:
+            return self._direct.describe()
         method = "CG" if self._form.definite else "BiCGStab"
         steps = self._forecast(self.costs, 1).steps if self._forecast else 0
         return [
@@ -170,7 +186,9 @@ class IterativeSolver:
     def _turn_direct(self, shift: complex, cause: str) -> DirectSolver:
         self._free()
         failure = f"the iterative solver fails at the shift {abs(shift):.3g}: {cause}"
-        limits = replace(self._limits, groups=1)
+        limits = replace(
+            self._limits, groups=1, solver="iterative"
+        )  # so its plan does not advise that
         with ExitStack() as unless_it_fits:
             try:
                 refuse_hopeless_size(self._form, self._work, limits)
@@ -182,6 +200,8 @@ class IterativeSolver:
                 raise SolveFailed(f"{failure}. MUMPS does not fit in the memory") from None
             unless_it_fits.pop_all()
         notify(f"{failure}. MUMPS takes over")
+        if self._is_announced:
+            announce_plan("from here on", *direct.describe())
         return direct
 
     def _solve(self, shift: complex, B: Array, transposed: bool, rtols: Array) -> Array:
@@ -194,36 +214,46 @@ class IterativeSolver:
         rtols = np.maximum(rtols, _TIGHTEST)
         if self._multigrid and not self._multigrid_fits:
             self._free()
-        is_easy = _suits_jacobi(self._level(flipped), shift) or not self._multigrid_fits
-        try:
-            Y = self._iterate(shift, R, rtols, flipped, with_multigrid=not is_easy)
-        except InnerFailure as failure:
-            if not self._multigrid_fits:
-                raise InnerFailure(f"Z has left no room for multigrid, and {failure}") from None
-            if not is_easy:
-                raise
-            Y = self._iterate(shift, R, rtols, flipped, with_multigrid=True)
+        Y = self._by_first_that_converges(shift, R, rtols, flipped)
         Y = np.concatenate([Y.real.T, Y.imag.T]).T if shift.imag else Y
         return form.solution(Y, B, [shift], transposed)
 
-    def _iterate(
-        self, shift: complex, R: Array, rtols: Array, flipped: bool, with_multigrid: bool
+    def _by_first_that_converges(
+        self, shift: complex, R: Array, rtols: Array, flipped: bool
     ) -> Array:
-        layout, level = self._form.layout, self._level(flipped)
-        # A complex shift is preconditioned by the real one of its size.
-        if with_multigrid:
-            multigrid = self._hierarchy(flipped)
-            with phase("multigrid"):
-                multigrid.set_shift(abs(shift))
-            precondition = _by_parts(multigrid)
-        else:
-            level.summed(level.powers(abs(shift)))
-            inverse = 1 / (level.powers(abs(shift)) @ level.diagonals + TINY)[:, None]
-            precondition = inverse.__mul__
+        """A complex shift is preconditioned by the real one of its size."""
+        level, size, symmetric = self._level(flipped), abs(shift), self._form.symmetric
+        if _is_dominant(level, shift) or not self._multigrid_fits:
+            smoother = self._smoothers[0][0] if self._multigrid_fits else "jacobi"
+            try:
+                with phase("multigrid"):
+                    level.set_shift(size, symmetric, smoother)
+                limit = _ONE_LEVEL_LIMIT if self._multigrid_fits else _LIMIT
+                return self._iterate(level, shift, level.smoothed, R, rtols, limit)
+            except InnerFailure as failure:
+                if not self._multigrid_fits:
+                    raise InnerFailure(f"Z has left no room for multigrid, and {failure}") from None
+        multigrid, digits = self._hierarchy(flipped), _SLOW_START - np.log10(rtols.min(initial=1))
+        while True:
+            smoother, per_digit = self._smoothers[0]
+            is_plain = shift == size and self._form.definite  # or the smoother is not all to blame
+            limit = min(per_digit * digits * (1 if is_plain else _INDEFINITE), _LIMIT)
+            try:
+                with phase("multigrid"):
+                    multigrid.set_shift(size, smoother)
+                return self._iterate(level, shift, multigrid, R, rtols, limit)
+            except InnerFailure:
+                if len(self._smoothers) == 1:
+                    raise
+                del self._smoothers[0]
+
+    def _iterate(
+        self, level: Level, shift: complex, inverse: Operator, R: Array, rtols: Array, limit: float
+    ) -> Array:
+        layout, precondition = level.layout, _by_parts(inverse)
         Q = level.times if shift == abs(shift) else _general(level, shift)
-        method = cg if self._form.definite and shift == abs(shift) else bicgstab
-        is_last_resort = with_multigrid or not self._multigrid_fits
-        limit, X = _LIMIT if is_last_resort else _JACOBI_LIMIT, np.empty_like(R, order="F")
+        method = cg if self._form.definite and (shift.imag or shift.real >= 0) else bicgstab
+        X = np.empty_like(R, order="F")
         with phase("solves"):
             ends = even_offsets(R.shape[1], -(-R.shape[1] // self._block))
             for block in map(slice, ends[:-1], ends[1:]):
@@ -268,7 +298,7 @@ class IterativeSolver:
         return self._multigrid[flipped]
 
 
-def _suits_jacobi(level: Level, shift: complex) -> bool:
+def _is_dominant(level: Level, shift: complex) -> bool:
     """Collective."""
     sizes = abs(level.powers(shift))[:, None] * abs(level.diagonals)
     if not level.layout.all(sizes.sum(axis=0) > 0):

@@ -12,9 +12,6 @@ from parlyap.dense import EPS, Array
 from parlyap.parallel.krylov import Operator
 from parlyap.parallel.layout import Layout
 
-_PATIENCE = 60  # iterations before the rate so far is taken to go on
-_HOPELESS = 3  # times the limit; the rate of a Krylov method tends to improve
-
 Method = Callable[[Layout, Operator, Operator, list[Array]], Iterator[None]]
 """It improves the X and R that begin the list, and appends whatever else has a column for each."""
 
@@ -30,7 +27,7 @@ def iterate(
     preconditioner: Operator,
     B: Array,
     rtols: Array,
-    limit: int,
+    limit: float,
 ) -> tuple[Array, int]:
     """Collective. Q⁻¹ B, and the number of iterations."""
     solution, start = np.zeros_like(B, order="F"), layout.column_norms(B)
@@ -47,20 +44,20 @@ def iterate(
             solution[:, active[done]] = state[0][:, done]
             state[:] = [np.asfortranarray(array[:, ~done]) for array in state]
             active, left = active[~done], left[~done]
-        too_slow = np.log(left) * _HOPELESS * limit > np.log(rtols[active]) * count
-        if active.size and (count >= limit or (count >= _PATIENCE and layout.all(too_slow.any()))):
+        if active.size and count >= limit:
             raise InnerFailure(f"{count} iterations leave a residual of {left.max():.0e}")
     return solution, count
 
 
 def cg(layout: Layout, Q: Operator, precondition: Operator, state: list[Array]) -> Iterator[None]:
+    """Nothing is conjugated, so it also takes a complex symmetric Q."""
     Z = precondition(state[1])
     state += [Z, _dots(layout, state[1], Z)]
     while True:
         X, R, P, rho = state
         QP = Q(P)
         curvature = _dots(layout, P, QP)
-        if not (curvature * rho > 0).all():
+        if not (np.iscomplexobj(P) or (curvature * rho > 0).all()):
             raise InnerFailure("σE − A is not positive definite, so the model may be unstable")
         _add(X, rho / curvature, P)
         _add(R, -rho / curvature, QP)
@@ -88,7 +85,7 @@ def bicgstab(
         _add(R, -alpha, V)
         Y = precondition(R)
         T = Q(Y)
-        omega = _ratio(_dots(layout, T, R), _dots(layout, T, T))
+        omega = _ratio(_dots(layout, T.conj(), R), _dots(layout, T.conj(), T))
         _add(X, omega, Y)
         _add(R, -omega, T)
         state[3] = layout.inner(shadow, R)
@@ -100,7 +97,7 @@ def bicgstab(
 
 def _dots(layout: Layout, X: Array, Y: Array) -> Array:
     """A row."""
-    return layout.sum(np.array([[np.vdot(x, y) for x, y in zip(X.T, Y.T, strict=True)]]))
+    return layout.sum(np.array([[x @ y for x, y in zip(X.T, Y.T, strict=True)]]))
 
 
 def _add(X: Array, factors: Array, Y: Array) -> None:

@@ -1,7 +1,8 @@
 """Multigrid for Q(σ) = Q₀ + σ Q₁ + …, set up once for all shifts.
 
 PETSc's smoothed aggregation gives the interpolations, for Q₀. Each term is then projected onto each
-level, so that a new shift costs only a sum of matrices.
+level, so that a new shift costs only a sum of matrices, and its smoother. PETSc's own cycle takes
+one column at a time, and so about one and a half times as long for four.
 """
 
 from contextlib import ExitStack
@@ -10,15 +11,16 @@ import numpy as np
 import scipy.linalg as sla
 import scipy.sparse as sp
 
-from parlyap.dense import TINY, Array
+from parlyap.dense import NEGLIGIBLE, TINY, Array
 from parlyap.parallel.clock import phase
-from parlyap.parallel.krylov import ritz_values
+from parlyap.parallel.krylov import Operator, ritz_values
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import create_mat, row_sums
 from parlyap.parallel.products import times
 from parlyap.parallel.resources import return_free_memory
 from parlyap.parallel.stack import OPTIONS_PREFIX, PETSc, temporary_options, user_options
 from parlyap.shifted.form import ShiftedForm
+from parlyap.shifted.krylov import InnerFailure
 from parlyap.shifted.pencil import Pencil, share_a_pattern
 
 _COARSEST = 1200  # unknowns; every rank factorises so many densely in some hundredths of a second
@@ -26,6 +28,12 @@ _MOST_DENSE = 3000  # if aggregation stops above this, the last level is only sm
 _STRONG = 0.01  # of the diagonal; weaker couplings, as across a jump of the material, join no nodes
 _RITZ_STEPS, _RITZ_MARGIN = 8, 1.03  # so few steps end short of the largest eigenvalue
 _RELAXATION = 1.5  # over the largest eigenvalue: below 2, and best for the upper two thirds
+# Of PETSc's smoothers. In asm each rank factorises its rows incompletely, in an order that does not
+# depend on the mesher's. They overlap by a row's reach, since two ranks may part in a thin layer.
+_OPTIONS: dict[str, dict[str, object]] = {
+    "asm": {"pc_asm_type": "basic", "sub_pc_factor_mat_ordering_type": "rcm"},
+    "sor": {},
+}
 
 
 class Level:
@@ -39,7 +47,10 @@ class Level:
         self.diagonals = np.array([_diagonal(term) for term in terms])
         self._sums: list[PETSc.Mat] = []
         self._radii: Array | None = None
-        self.weights = np.zeros((layout.n_local, 1))
+        self._pc: PETSc.PC | None = None
+        self._shift, self._smoother = np.nan, ""
+        self._weights: Array | float = 0.0
+        resources.callback(self._drop_pc)
 
     @staticmethod
     def of(form: ShiftedForm, resources: ExitStack) -> "Level":
@@ -75,14 +86,37 @@ class Level:
         """The coefficients of the terms in Q(shift)."""
         return self.factors * shift ** np.arange(len(self.terms))
 
-    def set_shift(self, shift: float, symmetric: bool) -> None:
-        """For ``times`` and for the ``weights`` of damped Jacobi."""
-        self.summed(self.powers(shift))
+    def set_shift(self, shift: float, symmetric: bool, smoother: str) -> None:
+        """For ``times`` and ``smoothed``. The smoother is jacobi, or one of ``_OPTIONS``."""
+        if (shift, smoother) == (self._shift, self._smoother):
+            return
+        if smoother != self._smoother:
+            self._drop_pc()
+        self._shift, self._smoother, mat = shift, smoother, self.summed(self.powers(shift))
+        if smoother != "jacobi":
+            options = {**_OPTIONS[smoother], "sub_pc_type": "icc" if symmetric else "ilu"}
+            self._pc = self._pc or _preconditioner(mat, smoother, options)  # it follows the values
+            self._weights = 1.0
+            self._weights = _RELAXATION / self._radius(lambda x: self.smoothed(self.times(x)))
+            return
         if self._radii is None:
             self._radii = np.array([self._sizes(k, symmetric) for k in range(len(self.terms))])
         signs = np.where(self.powers(shift) @ self.diagonals < 0, -1, 1)
         radii = abs(self.powers(shift)) @ self._radii
-        self.weights = (_RELAXATION * signs / (radii + TINY))[:, None]
+        self._weights = (_RELAXATION * signs / (radii + TINY))[:, None]
+
+    def smoothed(self, R: Array) -> Array:
+        """One step from zero."""
+        X = self._weights * R
+        if self._pc:
+            x, r = self._sums[0].createVecs()
+            for column in X.T:
+                r.array[:] = column
+                self._pc.apply(r, x)
+                column[:] = x.array_r.real
+            x.destroy()
+            r.destroy()
+        return X
 
     def times(self, X: Array) -> Array:
         return times(self._sums[0], X, self.entries)
@@ -101,16 +135,26 @@ class Level:
             return row_sums(abs(_rows(self.terms[k])))
         diagonal = abs(self.diagonals[k])[:, None]
         units = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        values = ritz_values(
-            self.layout,
-            lambda x: units * times(self.terms[k], units * x, self.entries),
-            _RITZ_STEPS,
-        )
-        return _RITZ_MARGIN * abs(values).max(initial=0) * diagonal[:, 0]
+        term, entries = self.terms[k], self.entries
+        return self._radius(lambda x: units * times(term, units * x, entries)) * diagonal[:, 0]
+
+    def _radius(self, operator: Operator) -> float:
+        def finite(x: Array) -> Array:
+            if not self.layout.all(np.isfinite(y := operator(x))):
+                raise InnerFailure("its smoother breaks down")
+            return y
+
+        values = ritz_values(self.layout, finite, _RITZ_STEPS)
+        return _RITZ_MARGIN * float(abs(values).max(initial=TINY))
+
+    def _drop_pc(self) -> None:
+        if self._pc:
+            self._pc.destroy()
+        self._pc = None
 
 
 class Multigrid:
-    """A V-cycle with one step of damped Jacobi before and after. Collective throughout."""
+    """A V-cycle with one step of the smoother before and after. Collective throughout."""
 
     def __init__(
         self, fine: Level, interpolations: list[PETSc.Mat], symmetric: bool, resources: ExitStack
@@ -118,7 +162,7 @@ class Multigrid:
         self._levels, self._symmetric = [fine], symmetric
         self._transfers: list[tuple[PETSc.Mat, PETSc.Mat, float]] = []
         for P in interpolations:
-            terms = [_bare(term.ptap(P)) for term in self._levels[-1].terms]
+            terms = [_regular(_bare(term.ptap(P))) for term in self._levels[-1].terms]
             restriction = P.transpose(PETSc.Mat())
             for mat in (*terms, restriction):
                 resources.callback(mat.destroy)
@@ -126,28 +170,30 @@ class Multigrid:
             self._levels.append(Level(layout, terms, fine.factors, resources))
             self._transfers.append((P, restriction, P.getInfo()["nz_used"]))
         self._coarsest: tuple[Array, Array] | None = None
+        self._shift = np.nan
 
-    def set_shift(self, shift: float) -> None:
+    def set_shift(self, shift: float, smoother: str) -> None:
+        is_exact = self._levels[-1].layout.n <= _MOST_DENSE
         for level in self._levels:
-            level.set_shift(shift, self._symmetric)
-        if self._levels[-1].layout.n <= _MOST_DENSE:
+            is_smoothed = level is not self._levels[-1] or not is_exact
+            level.set_shift(shift, self._symmetric, smoother if is_smoothed else "jacobi")
+        if is_exact and shift != self._shift:
             with phase("coarsest grid"), np.errstate(all="ignore"):
                 self._coarsest = sla.lapack.dgetrf(self._levels[-1].dense())[:2]
+        self._shift = shift
 
     def __call__(self, R: Array, depth: int = 0) -> Array:
         level = self._levels[depth]
         if depth == len(self._transfers):
             if self._coarsest is None:
-                return level.weights * R
+                return level.smoothed(R)
             whole = sla.lu_solve(self._coarsest, level.layout.gather(R), check_finite=False)
             return np.asfortranarray(whole[level.layout.owned])
         P, restriction, entries = self._transfers[depth]
-        X = level.weights * R
+        X = level.smoothed(R)
         coarse = times(restriction, level.defect(R, X), entries)
         X += times(P, self(coarse, depth + 1), entries)
-        left = level.defect(R, X)
-        left *= level.weights
-        X += left
+        X += level.smoothed(level.defect(R, X))
         return X
 
 
@@ -159,10 +205,8 @@ def aggregation(
         return []
     comm = fine.layout.comm
     with ExitStack() as temporary:
-        mat = fine.summed(fine.powers(0.0).real)
-        if not symmetric or block > 1:
-            mat = _for_aggregation(mat, symmetric, block)
-            temporary.callback(mat.destroy)
+        mat = _for_aggregation(fine.terms[0], fine.factors[0], symmetric, block)
+        temporary.callback(mat.destroy)
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if near_null is not None:
             vectors = [mat.createVecRight() for _ in near_null.T]
@@ -174,21 +218,12 @@ def aggregation(
             mat.setNearNullSpace(space)
             for handle in (*vectors, space):
                 temporary.callback(handle.destroy)
-        pc = PETSc.PC().create(comm)
+        options = {"pc_gamg_coarse_eq_limit": _COARSEST, "pc_gamg_threshold": _STRONG}
+        if near_null is not None and near_null.shape[1] > 1:
+            # Large aggregates cannot bend, and without a threshold no node is torn apart.
+            options |= {"pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": -1}
+        pc = _preconditioner(mat, "gamg", {**options, "mg_coarse_pc_type": "none"})
         temporary.callback(pc.destroy)
-        pc.setOptionsPrefix(OPTIONS_PREFIX)
-        pc.setOperators(mat)
-        pc.setType("gamg")
-        defaults = {
-            "pc_gamg_coarse_eq_limit": _COARSEST,
-            "pc_gamg_threshold": _STRONG,
-            "mg_coarse_pc_type": "none",
-        }
-        given = user_options()
-        named = {OPTIONS_PREFIX + name: value for name, value in defaults.items()}
-        with temporary_options({name: value for name, value in named.items() if name not in given}):
-            pc.setFromOptions()
-            pc.setUp()
         levels = range(pc.getMGLevels() - 1, 0, -1)
         interpolations = [_bare(pc.getMGInterpolation(k)) for k in levels]
     for P in interpolations:
@@ -196,7 +231,19 @@ def aggregation(
     return interpolations
 
 
-def _for_aggregation(mat: PETSc.Mat, symmetric: bool, block: int) -> PETSc.Mat:
+def _preconditioner(mat: PETSc.Mat, kind: str, defaults: dict[str, object]) -> PETSc.PC:
+    pc = PETSc.PC().create(mat.comm)
+    pc.setOptionsPrefix(OPTIONS_PREFIX)
+    pc.setOperators(mat)
+    pc.setType(kind)
+    named, given = {OPTIONS_PREFIX + k: v for k, v in defaults.items()}, user_options()
+    with temporary_options({name: value for name, value in named.items() if name not in given}):
+        pc.setFromOptions()
+        pc.setUp()
+    return pc
+
+
+def _for_aggregation(mat: PETSc.Mat, factor: float, symmetric: bool, block: int) -> PETSc.Mat:
     """The symmetric part, with the unknowns of a node in one block."""
     rows = _rows(mat)
     if not symmetric:
@@ -205,8 +252,8 @@ def _for_aggregation(mat: PETSc.Mat, symmetric: bool, block: int) -> PETSc.Mat:
         transpose.destroy()
     csr = (
         rows.indptr.astype(PETSc.IntType),
-        rows.indices.astype(PETSc.IntType),
-        rows.data.astype(PETSc.ScalarType),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        (factor * rows.data).astype(PETSc.ScalarType, copy=False),
     )
     return PETSc.Mat().createAIJ(mat.getSizes(), bsize=block, csr=csr, comm=mat.comm)
 
@@ -216,6 +263,17 @@ def _bare(product: PETSc.Mat) -> PETSc.Mat:
     mat = product.duplicate(copy=True)
     product.destroy()
     return_free_memory()
+    return mat
+
+
+def _regular(mat: PETSc.Mat) -> PETSc.Mat:
+    """Coarse unknowns may depend on each other: two nodes have only five rigid motions."""
+    diagonal = mat.getDiagonal()
+    values = diagonal.array.real
+    diagonal.array[:] = np.where(values, (1 + NEGLIGIBLE) * values, values.sum())
+    mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    mat.setDiagonal(diagonal)
+    diagonal.destroy()
     return mat
 
 
