@@ -18,7 +18,7 @@ Exit status: 0 done; 2 bad input; 3 tolerance not met; 75 stopped by a signal; 1
 _SHIFTS = (
     "auto, wachspress, penzl, projection, irka, irka:S1,S2,... or a list S1,S2,... with Re S > 0"
 )
-_PARTS = ("model", *"ABCDEMK", *"damping rayleigh forces sensors dof_map mesh dt".split())
+_PARTS = ("model", *"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "mesh", "dt")
 _LEAST_LIKENESS = 0.7  # of difflib; below it, the two dashes alone make options alike
 _MAY_BE_NEGATIVE = (
     "--shifts",

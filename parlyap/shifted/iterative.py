@@ -1,8 +1,9 @@
-"""The iterative solver: CG or BiCGStab on all ranks, with Jacobi or with multigrid."""
+"""The iterative solver: CG or BiCGStab on all ranks, with multigrid or its smoother alone."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -169,14 +170,14 @@ class IterativeSolver:
 
         A run's last shifts are large and its last solves rough, so Jacobi can often finish it.
         """
+        footprint = partial(Footprint.of_iteration, self._work, self._form)
         for block in _BLOCKS:
-            need = Footprint.of_iteration(self._work, self._form, block).total(0, columns)
+            need = footprint(block, self._smoothers[0][0]).total(0, columns)
             if need <= _ROOMY * self._memory:
                 break
         if need <= self._memory:
             return block, True, need
-        lean = Footprint.of_iteration(self._work, self._form, block, with_multigrid=False)
-        return block, False, lean.total(0, columns)
+        return block, False, footprint(block, None).total(0, columns)
 
     def _free(self) -> None:
         self._resources.close()

@@ -20,10 +20,12 @@ _ANALYSIS_BYTES = 16  # for each entry, on a group's first rank, which gathers t
 _WORK_COLUMNS = 16  # for Ritz values and the residual's check
 _SOLVE_COPIES = 6  # of the right-hand side, on its way through PETSc and MUMPS
 _COMPRESSED_SHARE = 0.7  # of Z's columns that compression keeps, at most
-# With multigrid and without. Copies of the matrix are the sum of the terms, the coarse levels and
-# interpolation. Vectors are diagonals, weights, and what PETSc keeps for each row of each matrix.
+# By multigrid's smoother, or None without multigrid. Copies of the matrix are the sum of the terms,
+# the coarse levels, interpolation, and for asm a rank's overlapping rows and their factor.
+_COPIES = {None: 1, "jacobi": 2.3, "asm": 4, "sor": 4}
+# With multigrid and without: diagonals, weights, and what PETSc keeps for each row of each matrix.
 # Multigrid that has been freed leaves less room than its size, by about ten vectors.
-_COPIES, _VECTORS = {True: 2.3, False: 1}, {True: 25, False: 35}
+_VECTORS = {True: 25, False: 35}
 _RITZ_COLUMNS = {True: 26, False: 84}  # for a definite pencil and for any other
 _KRYLOV_VECTORS = 10  # for each column of a block
 
@@ -57,18 +59,18 @@ class Footprint:
 
     @staticmethod
     def of_iteration(
-        work: Workload, form: ShiftedForm, block: int, with_multigrid: bool = True
+        work: Workload, form: ShiftedForm, block: int, smoother: str | None = "jacobi"
     ) -> "Footprint":
         """Of the iterative solver, which takes so many columns at once and has no factorisation."""
         layout = work.layout
         column = 8 * float(np.diff(layout.offsets).max())
         # Terms with unlike patterns are copied onto one. So are their transposes.
         sizes = [matrix.nnz for _, matrix in form.stored_terms()]
-        copies = _COPIES[with_multigrid] + (0 if len(set(sizes)) == 1 else max(len(sizes), 2))
+        copies = _COPIES[smoother] + (0 if len(set(sizes)) == 1 else max(len(sizes), 2))
         matrices = (work.entries + copies * form.entries) * (_INDEX + _SCALAR) / layout.ranks
         solving = 3 * work.width + _KRYLOV_VECTORS * min(work.width, block)
         ritz = _RITZ_COLUMNS[form.definite]
-        blocks = work.columns + work.width + _VECTORS[with_multigrid] + max(solving, ritz)
+        blocks = work.columns + work.width + _VECTORS[bool(smoother)] + max(solving, ritz)
         return Footprint(_INTERPRETER_BYTES + matrices + column * blocks, 0, column)
 
     def total(self, factorizations: float, columns: float) -> float:
