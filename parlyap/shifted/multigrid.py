@@ -26,6 +26,8 @@ from parlyap.shifted.pencil import Pencil, share_a_pattern
 _COARSEST = 1200  # unknowns; every rank factorises so many densely in some hundredths of a second
 _MOST_DENSE = 3000  # if aggregation stops above this, the last level is only smoothed
 _STRONG = 0.01  # of the diagonal; weaker couplings, as across a jump of the material, join no nodes
+# Large aggregates cannot bend. A threshold keeps them small, but would tear the finest nodes apart.
+_FOR_RIGID_MOTIONS = {"pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": "-1,0.05"}
 _RITZ_STEPS, _RITZ_MARGIN = 8, 1.03  # so few steps end short of the largest eigenvalue
 _RELAXATION = 1.5  # over the largest eigenvalue: below 2, and best for the upper two thirds
 # Of PETSc's smoothers. In asm each rank factorises its rows incompletely, in an order that does not
@@ -218,11 +220,10 @@ def aggregation(
             mat.setNearNullSpace(space)
             for handle in (*vectors, space):
                 temporary.callback(handle.destroy)
-        options = {"pc_gamg_coarse_eq_limit": _COARSEST, "pc_gamg_threshold": _STRONG}
+        options: dict[str, object] = {"pc_gamg_threshold": _STRONG, "mg_coarse_pc_type": "none"}
         if near_null is not None and near_null.shape[1] > 1:
-            # Large aggregates cannot bend, and without a threshold no node is torn apart.
-            options |= {"pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": -1}
-        pc = _preconditioner(mat, "gamg", {**options, "mg_coarse_pc_type": "none"})
+            options |= _FOR_RIGID_MOTIONS
+        pc = _preconditioner(mat, "gamg", {**options, "pc_gamg_coarse_eq_limit": _COARSEST})
         temporary.callback(pc.destroy)
         levels = range(pc.getMGLevels() - 1, 0, -1)
         interpolations = [_bare(pc.getMGInterpolation(k)) for k in levels]
