@@ -7,10 +7,9 @@ from parlyap.dense import Array
 from parlyap.equations.adi import Adi
 from parlyap.equations.arnoldi import Arnoldi
 from parlyap.notices import show_progress
+from parlyap.parallel.orthogonal import ONLY_ROUNDING
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.systems.state_space import StateSpace
-
-_INVARIANT = 1e-13  # what is left of A V outside span E V is rounding
 
 
 def obliqueness(system: StateSpace, solver: ShiftedSolver, shifts: list[complex]) -> float:
@@ -33,15 +32,11 @@ def obliqueness(system: StateSpace, solver: ShiftedSolver, shifts: list[complex]
     size = system.layout.column_norms(image).max()
     E_q = E.projected(V, V)
     for _ in range(2):
-        image -= E @ (V @ system.layout.redundantly(_least_squares, E_q, V.inner(image)))
-    if system.layout.column_norms(image).max() <= _INVARIANT * size:
+        image -= E @ (V @ system.layout.redundantly(np.linalg.lstsq, E_q, V.inner(image), None)[0])
+    if system.layout.column_norms(image).max() <= ONLY_ROUNDING * size:
         return 0.0  # the space is invariant, and every projection onto it is the same
     R = system.layout.r_factor(np.hstack([image, adi.B_perp]))
     return system.layout.redundantly(_largest_angle, R[:, :inputs], R[:, inputs:])
-
-
-def _least_squares(M: Array, B: Array) -> Array:
-    return np.linalg.lstsq(M, B, rcond=None)[0]
 
 
 def _largest_angle(X: Array, Y: Array) -> float:
