@@ -108,15 +108,16 @@ def test_a_board_reduces_as_with_the_direct_solver():
 def solid(folder):
     """block3d's matrices, and its mesh without the clamped nodes."""
     system = generate("block3d", 20)
-    K, M, B = system.K.dense(), system.M.dense(), system.layout.gather(system.B)
+    K, M = (sp.vstack(WORLD.allgather(matrix.local())) for matrix in (system.K, system.M))
+    B = system.layout.gather(system.B)
     points = np.array(list(product(range(1, 21), range(5), range(6)))) / 20
     cells = [("vertex", np.arange(len(points))[:, None])]
-    matrices = {"K": sp.csr_matrix(K), "M": sp.csr_matrix(M), "B": B}
+    matrices = {"K": K, "M": M, "B": B}
     once(scipy.io.savemat, folder / "solid.mat", matrices)
     once(meshio.write_points_cells, folder / "solid.vtu", points, cells)
     once(meshio.write_points_cells, folder / "other.vtu", np.roll(points, 7, axis=0), cells)
     once(meshio.write_points_cells, folder / "short.vtu", points[1:], [("vertex", [[0]])])
-    once(scipy.io.savemat, folder / "static.mat", {"A": -matrices["K"], "E": matrices["M"], "B": B})
+    once(scipy.io.savemat, folder / "static.mat", {"A": -K, "E": M, "B": B})
     return matrices
 
 
