@@ -33,14 +33,11 @@ _BLOCKS = (8, 4, 2, 1)
 _ROOMY = 0.6
 # The smoother alone is faster where the shift adds at least this share to each diagonal entry.
 _DOMINANT_SHIFT = 0.015
-_ONE_LEVEL_LIMIT, _LIMIT = (
-    150,
-    2000,
-)  # iterations; multigrid needs some tens where it suits the model
+_ONE_LEVEL_LIMIT, _LIMIT = 150, 2000  # iterations; thin walls of a solid may need hundreds
 # Smoothers in the order in which they are tried, with the iterations that each may take for a
 # digit. Jacobi is the fastest on even meshes, and needs up to three there. Flat elements need an
 # incomplete factorisation, which may be unstable for quadratic ones. Gauss and Seidel's never is.
-_SMOOTHERS = ("jacobi", 5), ("asm", 15), ("sor", _LIMIT)
+_SMOOTHERS = ("jacobi", 5), ("asm", 25), ("sor", _LIMIT)
 _SLOW_START = 3  # digits' worth of iterations before the residual begins to fall
 _INDEFINITE = 4  # times as many iterations are usual for a matrix that is not definite
 _DRIFT = 10  # times the tolerance; so far may BiCGStab's recurrence be off the true residual
@@ -187,9 +184,7 @@ class IterativeSolver:
     def _turn_direct(self, shift: complex, cause: str) -> DirectSolver:
         self._free()
         failure = f"the iterative solver fails at the shift {abs(shift):.3g}: {cause}"
-        limits = replace(
-            self._limits, groups=1, solver="iterative"
-        )  # so its plan does not advise that
+        limits = replace(self._limits, groups=1, solver="iterative")
         with ExitStack() as unless_it_fits:
             try:
                 refuse_hopeless_size(self._form, self._work, limits)
@@ -215,14 +210,12 @@ class IterativeSolver:
         rtols = np.maximum(rtols, _TIGHTEST)
         if self._multigrid and not self._multigrid_fits:
             self._free()
-        Y = self._by_first_that_converges(shift, R, rtols, flipped)
+        Y = self._converged(shift, R, rtols, flipped)
         Y = np.concatenate([Y.real.T, Y.imag.T]).T if shift.imag else Y
         return form.solution(Y, B, [shift], transposed)
 
-    def _by_first_that_converges(
-        self, shift: complex, R: Array, rtols: Array, flipped: bool
-    ) -> Array:
-        """A complex shift is preconditioned by the real one of its size."""
+    def _converged(self, shift: complex, R: Array, rtols: Array, flipped: bool) -> Array:
+        """By the first preconditioner that will do. It is made for the real shift of that size."""
         level, size, symmetric = self._level(flipped), abs(shift), self._form.symmetric
         if _is_dominant(level, shift) or not self._multigrid_fits:
             smoother = self._smoothers[0][0] if self._multigrid_fits else "jacobi"
@@ -235,10 +228,10 @@ class IterativeSolver:
                 if not self._multigrid_fits:
                     raise InnerFailure(f"Z has left no room for multigrid, and {failure}") from None
         multigrid, digits = self._hierarchy(flipped), _SLOW_START - np.log10(rtols.min(initial=1))
+        digits *= 1 if shift == size and self._form.definite else _INDEFINITE
         while True:
             smoother, per_digit = self._smoothers[0]
-            is_plain = shift == size and self._form.definite  # or the smoother is not all to blame
-            limit = min(per_digit * digits * (1 if is_plain else _INDEFINITE), _LIMIT)
+            limit = min(per_digit * digits, _LIMIT)
             try:
                 with phase("multigrid"):
                     multigrid.set_shift(size, smoother)
