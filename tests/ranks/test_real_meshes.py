@@ -186,6 +186,14 @@ def test_a_deck_s_nodes_are_matched_by_number(folder):
 
 
 @needs_ccx
+def test_incompatible_modes_take_no_part_in_rigid_motions(folder):
+    once(run, folder / "job", block("C3D8I").split("*NSET")[0] + EXPORT)
+    system = parlyap.load(folder / "job", forces="20.1", mesh=folder / "job.inp")
+    K, R = system.K.dense(), system.layout.gather(system.K.near_null)
+    assert R.shape == (96, 6) and abs(K @ R).max() < 1e-10 * abs(K).max()
+
+
+@needs_ccx
 def test_elements_that_meshio_does_not_know(folder):
     once(run, folder / "job", beam("B32R") + EXPORT)
     system = parlyap.load(folder / "job", forces="9.2", mesh=folder / "job.inp")
