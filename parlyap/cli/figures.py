@@ -19,7 +19,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "error": {"color": "C3"},
 }
 _LARGEST_TURN = 90  # degrees between two points; more is a wrap, or is not resolved
-_MARGIN = 10  # the factor by which the axis of the gain reaches beyond the curves
+_HEADROOM = 10  # the factor by which the axis of the gain reaches beyond the curves
 
 
 def draw_result(path: Path, attributes: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -91,7 +91,9 @@ def _draw_gain(axes: Any, attributes: dict[str, Any], curves: Curves, channel: A
     others = np.concatenate([gain for name, gain in gains.items() if name != "full"])
     if (others > 0).any():
         drawn = np.concatenate([line.get_ydata() for line in axes.lines])
-        axes.set_ylim(others[others > 0].min() / _MARGIN, _MARGIN * drawn[np.isfinite(drawn)].max())
+        axes.set_ylim(
+            others[others > 0].min() / _HEADROOM, _HEADROOM * drawn[np.isfinite(drawn)].max()
+        )
     single = curves["reduced"][1].shape[1:] == (1, 1)
     axes.set(
         title=f"Response from input {channel[1]} to output {channel[0]}" if channel else "Response",

@@ -10,6 +10,7 @@ EPS = 2.0**-52
 TINY = 1e-300  # stands in for zero under a logarithm or a fraction bar
 PRINTED = 1e-6  # figures have six digits, so a smaller relative error does not show
 NEGLIGIBLE = 1e-12  # if no more than this share of a sum's terms is left, it is taken for zero
+ESTIMATE_SLACK = 10  # an error that is only estimated may be so many times as large
 
 
 def kron(X: Array, Y: Array) -> Array:

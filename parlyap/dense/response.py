@@ -7,7 +7,7 @@ import scipy.linalg as sla
 
 from parlyap.dense import EPS, TINY, Array
 
-_AT_ONCE = 16
+_FREQUENCIES_AT_ONCE = 16
 
 
 def resolvent(A: Array, B: Array, s: complex) -> Array:
@@ -86,7 +86,8 @@ class Modal:
     def response(self, frequencies: Array) -> Array:
         """A few frequencies at a time, so that C is read once for all of them."""
         values = np.empty((len(frequencies), len(self.C), self.B.shape[1]), complex)
-        for first in range(0, len(frequencies), _AT_ONCE):
-            states = self.B / self.gaps(frequencies[first : first + _AT_ONCE])[:, :, None]
-            values[first : first + _AT_ONCE] = np.tensordot(states, self.C, (1, 1)).swapaxes(1, 2)
+        for first in range(0, len(frequencies), _FREQUENCIES_AT_ONCE):
+            some = slice(first, first + _FREQUENCIES_AT_ONCE)
+            states = self.B / self.gaps(frequencies[some])[:, :, None]
+            values[some] = np.tensordot(states, self.C, (1, 1)).swapaxes(1, 2)
         return values

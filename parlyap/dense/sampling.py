@@ -11,7 +11,7 @@ GRID, _BEYOND = 100, 30  # points on a logarithmic scale, which goes this factor
 _RINGING = 5  # of Im λ / |Re λ|; a sharper peak may fall between those points
 _FLANKS = np.array([-4, -1, 1, 4])  # distances from a peak's top, in its half widths
 _SMOOTH = 0.4  # the relative change of G between neighbours that a straight line can stand for
-_NARROWEST = 1e-9  # relative; an undamped peak would be halved for ever
+_FINEST_STEP = 1e-9  # relative; an undamped peak would be halved for ever
 
 
 def frequency_grid(poles: Array) -> Array:
@@ -38,9 +38,9 @@ def first_frequencies(
     ringing = poles[poles.imag > _RINGING * abs(poles.real)]
     sharpest = ringing[np.argsort(abs(ringing.real / ringing.imag))][:peaks]
     lowest = sharpest[np.argsort(sharpest.imag)][:flanked, None]
-    widths = np.maximum(abs(sharpest.real), _NARROWEST * sharpest.imag)
+    widths = np.maximum(abs(sharpest.real), _FINEST_STEP * sharpest.imag)
     tops = sharpest.imag + (widths > abs(sharpest.real)) * widths  # beside an undamped pole
-    flanks = lowest.imag + _FLANKS * np.maximum(abs(lowest.real), _NARROWEST * lowest.imag)
+    flanks = lowest.imag + _FLANKS * np.maximum(abs(lowest.real), _FINEST_STEP * lowest.imag)
     points = np.concatenate([grid, tops, flanks.ravel()])
     return np.unique(points[(grid.min() <= points) & (points <= grid.max())])
 
@@ -56,7 +56,7 @@ def sampled(
     for _ in range(rounds):
         sizes, jumps = (np.linalg.norm(M, axis=(1, 2)) for M in (G, np.diff(G, axis=0)))
         jumping = jumps > _SMOOTH * np.maximum(sizes[:-1], sizes[1:]) + TINY
-        rough = np.flatnonzero(jumping & (np.diff(frequencies) > _NARROWEST * frequencies[1:]))
+        rough = np.flatnonzero(jumping & (np.diff(frequencies) > _FINEST_STEP * frequencies[1:]))
         if not rough.size:
             break
         chosen = rough[np.argsort(-jumps[rough], kind="stable")[:most]]

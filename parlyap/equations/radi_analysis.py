@@ -8,8 +8,8 @@ from parlyap.dense.step import Step
 from parlyap.parallel.columns import combine
 from parlyap.systems.state_space import StateSpace
 
-_WORST_INPUTS = 3  # whose iterates are looked at; more cost time and change the shifts little
-_REAL_WINDOW, _COMPLEX_WINDOW = 30, 72  # columns of those
+_WORST_OUTPUTS = 3  # whose iterates are looked at; more cost time and change the shifts little
+_REAL_COLUMNS, _COMPLEX_COLUMNS = 30, 72  # columns of those
 # A closed-loop pole may mirror an unstable pole of A exactly, and there A − σE is singular. This
 # much detuning costs three digits of a solve, and still damps the mode a millionfold.
 _OFF_THE_MIRROR = 1.001
@@ -23,14 +23,14 @@ def closed_loop_modes(
         return NO_MODES
     layout, blocks, count = system.layout, [], 0
     gram = layout.inner(B_perp, B_perp)
-    u = layout.redundantly(np.linalg.eigh, gram)[1][:, -_WORST_INPUTS:]
+    u = layout.redundantly(np.linalg.eigh, gram)[1][:, -_WORST_OUTPUTS:]
     for step in reversed(steps):
         # What the step added to B⊥ u, and for a pair the other half too.
         halves = [step.mix.T @ u, np.vstack([0 * u, u])] if step.shift.imag else [step.mix.T @ u]
         block = combine(step.block, np.hstack(halves))
         blocks.append(block.T)
         count += block.shape[1]
-        if count >= (_REAL_WINDOW if definite else _COMPLEX_WINDOW):
+        if count >= (_REAL_COLUMNS if definite else _COMPLEX_COLUMNS):
             break
     Z = np.concatenate(blocks).T
     FZ = layout.inner(F, Z)

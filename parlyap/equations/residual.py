@@ -16,11 +16,11 @@ from parlyap.parallel.orthogonal import new_directions
 NEAR_FLOOR = 30
 """Times the floor of one rounding, a residual is rounding: solves and compression add several."""
 
-_FEW_ENTRIES = 20_000  # of Z; twice the digits then take some milliseconds
-_BLOCK = 3  # random vectors; all of them are most unlikely to miss the largest eigenvalue
+_SMALL_FACTOR = 20_000  # of Z; twice the digits then take some milliseconds
+_START_VECTORS = 3  # random vectors; all of them are most unlikely to miss the largest eigenvalue
 _SETTLED = 1.01  # Lanczos ends when a step raises the estimate by less
 _MAX_STEPS = 12
-_CLOSE = 0.9  # of the tolerance; an estimate from below that is above it decides nothing
+_UNDECIDED = 0.9  # of the tolerance; an estimate from below that is above it decides nothing
 _ASYMMETRY = 10  # times the largest that shows; it is only a sample of the rounding errors
 
 
@@ -64,7 +64,7 @@ def lanczos_residual(equation: Equation, R: Operator, max_steps: int) -> Estimat
     layout = equation.system.layout
     basis, images = Columns(layout), Columns(layout)
     gram, estimate = np.zeros((0, 0)), 0.0
-    W = layout.random(_BLOCK, seed=5)
+    W = layout.random(_START_VECTORS, seed=5)
     for _ in range(max_steps):
         X = basis.append(new_directions(basis, W))
         if not X.shape[1]:
@@ -76,7 +76,9 @@ def lanczos_residual(equation: Equation, R: Operator, max_steps: int) -> Estimat
             estimate,
             equation.system.layout.redundantly(symmetric_norm, gram) ** 0.5,
         )
-        if estimate == np.inf or (estimate <= _SETTLED * previous and len(basis) > 2 * _BLOCK):
+        if estimate == np.inf or (
+            estimate <= _SETTLED * previous and len(basis) > 2 * _START_VECTORS
+        ):
             break
     # R is symmetric, so this is rounding, and in the directions in which it could lower the norm.
     H = np.hstack([basis.inner(page) for page in images.pages()])
@@ -87,11 +89,11 @@ def checked_residual(equation: Equation, Z: Columns, tol: float) -> float:
     """Collective. The estimate, or the exact value where the estimate is too close to call."""
     R = residual_operator(equation, Z.outer)
     found = lanczos_residual(equation, R, _MAX_STEPS)
-    if found.at_most > _CLOSE * tol and found.value < NEAR_FLOOR * normwise_floor(equation, Z):
+    if found.at_most > _UNDECIDED * tol and found.value < NEAR_FLOOR * normwise_floor(equation, Z):
         if Z.is_large:  # no room for A Z and E Z
             return exact_residual(equation, Z)
         found = lanczos_residual(equation, _accurate_operator(equation, Z), _MAX_STEPS)
-    if found.at_most > _CLOSE * tol and found.value <= tol:
+    if found.at_most > _UNDECIDED * tol and found.value <= tol:
         return max(exact_residual(equation, Z), found.value)
     return found.value
 
@@ -102,9 +104,9 @@ def is_safely_within(equation: Equation, Z: Columns, V: Array, tol: float, has_r
     Lanczos is faster than the exact value, but needs room for some sixty columns.
     """
     if not has_room:
-        return exact_residual(equation, Z, V) < _CLOSE * tol
+        return exact_residual(equation, Z, V) < _UNDECIDED * tol
     R = residual_operator(equation, _outer(Z, V))
-    return lanczos_residual(equation, R, _MAX_STEPS).at_most < _CLOSE * tol
+    return lanczos_residual(equation, R, _MAX_STEPS).at_most < _UNDECIDED * tol
 
 
 def normwise_floor(equation: Equation, Z: Columns) -> float:
@@ -123,7 +125,7 @@ def rowwise_floor(equation: Equation, Z: Columns) -> float:
 def _pencil(equation: Equation, Z: Columns) -> list[SparseMatrix]:
     """A and E. In an ill-conditioned basis their products with Z cancel."""
     pencil = [equation.system.A, equation.system.E]
-    is_cheap = Z.layout.n * len(Z) <= _FEW_ENTRIES
+    is_cheap = Z.layout.n * len(Z) <= _SMALL_FACTOR
     return [CompensatedMatrix(M) if is_cheap else M for M in pencil]
 
 

@@ -9,7 +9,7 @@ from parlyap.shifts.spectrum import Spectrum
 
 # The factor from one shift to the next. In a Q of first degree the wide one takes a third more
 # solves for half the factorisations, which pays where each costs ten solves.
-_CLOSE, _WIDE, _DEAR = 30.0, 900.0, 10
+_CLOSE_SPACING, _WIDE_SPACING, _DEAR = 30.0, 900.0, 10
 
 
 class Region:
@@ -28,7 +28,7 @@ class Axis(Region):
     """All frequencies. A real shift that is ``held`` serves the lowest."""
 
     def __init__(
-        self, spectrum: Spectrum, degree: int, held: float | None, spacing: float = _CLOSE
+        self, spectrum: Spectrum, degree: int, held: float | None, spacing: float = _CLOSE_SPACING
     ) -> None:
         low, top = spectrum.low, max(highest_shift(spectrum, degree), spectrum.low)
         self._distances = np.geomspace(low, top, 1 + _intervals(low, top, spacing))
@@ -50,13 +50,13 @@ def around(points: Array, spacing: float, origin: float) -> Region:
 
 def spacing_for(costs: Costs, degree: int) -> float:
     """Of the shifts, for a Q(s) of this degree."""
-    growth = _WIDE * min(costs.factor / costs.solve / _DEAR, 1)
-    return max(growth ** (1 / degree), _CLOSE)
+    growth = _WIDE_SPACING * min(costs.factor / costs.solve / _DEAR, 1)
+    return max(growth ** (1 / degree), _CLOSE_SPACING)
 
 
 def highest_shift(spectrum: Spectrum, degree: int) -> float:
     """Of the axis. Resonances need one at the top, and real poles only within reach of it."""
-    return spectrum.high if degree > 1 else spectrum.high / _CLOSE**0.5
+    return spectrum.high if degree > 1 else spectrum.high / _CLOSE_SPACING**0.5
 
 
 def _intervals(low: float, high: float, spacing: float) -> int:

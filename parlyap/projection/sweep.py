@@ -29,8 +29,8 @@ from parlyap.systems.state_space import StateSpace
 Allowance = Callable[[Array, Array, Array], Array]
 """The error that each entry may have, given the points, G − D there, and each entry's scale."""
 
-_MARGIN = 0.3  # of the allowance, for the estimated error; rounding may take the rest
-_AT_ONCE = 100  # points that steer the growth, or whose states are held together
+_ESTIMATES_SHARE = 0.3  # of the allowance, for the estimated error; rounding may take the rest
+_POINTS_AT_ONCE = 100  # points that steer the growth, or whose states are held together
 
 
 class Values(NamedTuple):
@@ -60,11 +60,10 @@ class Sweep(Projection):
         sizes = sum(self._center**k * abs(M.diagonal) for k, M in enumerate(model.matrices))
         units = np.where(sizes > 0, sizes, layout.max(np.asarray(sizes)) or 1)[:, None] ** -0.5
         super().__init__(system, Terms(Basis(layout, None, units), model), region, np.zeros(0))
-        self._solver, self._allowance, self.peak, self.target = solver, allowance, 1.0, _MARGIN
-        self._is_symmetric, self._is_compensated = (
-            all(M.is_symmetric() for M in model.matrices),
-            False,
-        )
+        self._solver, self._allowance = solver, allowance
+        self.peak, self.target = 1.0, _ESTIMATES_SHARE
+        self._is_symmetric = all(M.is_symmetric() for M in model.matrices)
+        self._is_compensated = False
         if not self._is_symmetric:
             self._driven[system.m :] = False
         self._small: SchurPencil | None = None
@@ -105,7 +104,7 @@ class Sweep(Projection):
         return checked_gain(self.terms, self._solver, s, q, shift, amplification)
 
     def _grow_for(self, points: Array) -> None:
-        self._stride = -(-len(points) // _AT_ONCE)
+        self._stride = -(-len(points) // _POINTS_AT_ONCE)
         solver, points = self._solver, points[:: self._stride]
         self.response = self._layout.redundantly(self._response_at, points)
         self._open = np.bincount(self.region.nearest_shifts(points), minlength=len(self.errors))
@@ -162,7 +161,7 @@ class Sweep(Projection):
     def _values(self, points: Array) -> Values:
         parts = [
             self._layout.redundantly(lambda s: self._values_of(self._response_at(s)), some)
-            for some in np.split(points, range(_AT_ONCE, len(points), _AT_ONCE))
+            for some in np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))
         ]
         return Values(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -6,7 +6,7 @@ from parlyap.dense import EPS, Array
 from parlyap.projection.basis import Basis
 from parlyap.systems.polynomial import Polynomial
 
-_AT_ONCE = 32  # columns; more take more memory, and are no faster
+_COLUMNS_AT_ONCE = 32  # columns; more take more memory, and are no faster
 
 
 class Terms:
@@ -41,8 +41,8 @@ class Terms:
         columns, matrices = self.basis.columns, self.model.matrices
         done, size = len(self.projected_ports), len(columns)
         self.projected = np.pad(self.projected, ((0, 0), (0, size - done), (0, size - done)))
-        for first in range(done, size, _AT_ONCE):
-            stop = min(first + _AT_ONCE, size)
+        for first in range(done, size, _COLUMNS_AT_ONCE):
+            stop = min(first + _COLUMNS_AT_ONCE, size)
             v, known = (
                 self.basis.units * columns.between(first, stop).local(),
                 columns.between(0, stop),

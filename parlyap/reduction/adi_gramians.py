@@ -28,6 +28,7 @@ from parlyap.shifts.wachspress import spectrum_grid
 from parlyap.solving.dense_gramian import DENSE_NOTICE, dense_factor, dense_pays
 from parlyap.solving.gramian import Settings
 from parlyap.solving.run import Run
+from parlyap.solving.stability import LAST_SUSPECTS
 from parlyap.solving.stop import Stop
 from parlyap.systems.state_space import StateSpace
 
@@ -35,11 +36,10 @@ _TOUCHED = 0.5  # the damping of a shift that is eight times too large or too sm
 _REACH = 3  # so a new shift may lie this factor above the lowest mode that it is for
 _HANKEL_ACCURACY = 1e-9  # of the largest value, for the two-sided remainder, which is their error
 _STALL_STEPS, _STALL_GROWTH = 60, 1.5  # it has stalled if it took this much more to no avail
-_LONGEST_BATCH, _LEAST_GROWTH = 200, 1.1  # between two SVDs, which cost as much as many steps
+_MOST_STEPS_UNSEEN, _LEAST_GROWTH = 200, 1.1  # between two SVDs, which cost as much as many steps
 _DISCOVERY, _MOST_DISCOVERIES = 100, 2  # such a rise means a new mode, and patience starts afresh
 _H2_SHARE = 30  # times the tolerance, for the share of ‖G‖² that a Gramian may miss
 _UNDERFLOW = 1e-80  # of a residual, whose square is still a number
-_SUSPECTS = 3
 
 
 @dataclass
@@ -118,7 +118,7 @@ class AdiGramians(GramianPair):
         run, progress = self._run, _RemainderProgress(self.system)
         is_automatic = self._settings.shifts == "auto"
         spectrum = self.statics.spectrum
-        aimed = adaptive(progress, self._solver, spectrum, _LONGEST_BATCH)
+        aimed = adaptive(progress, self._solver, spectrum, _MOST_STEPS_UNSEEN)
         best, best_at, discoveries = np.inf, 0, 0
         while not (self._dense or self.stop) and self.rank:
             wanted = goal(self.hankel)
@@ -192,7 +192,7 @@ class AdiGramians(GramianPair):
     def _give_up(self, excess: Excess, goal: float) -> None:
         stop = self._run.stop
         if stop is not Stop.INTERRUPTED:
-            self._run.stability.check(excess.modes, _SUSPECTS)
+            self._run.stability.check(excess.modes, LAST_SUSPECTS)
         if stop or not self._is_usable(goal):
             self.stop = stop or Stop.STAGNATION
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parlyap.dense import PRINTED, TINY, Array
+from parlyap.dense import ESTIMATE_SLACK, PRINTED, TINY, Array
 from parlyap.dense.doubling import doubled_factors
 from parlyap.dense.response import Modal
 from parlyap.dense.svd import svd
@@ -26,7 +26,6 @@ from parlyap.solving.stop import Stop
 
 _HSV_GOAL = 5e-8  # of the largest, which makes the values themselves good to 1e-9 of it
 _HSV_NOTICEABLE = 1e-8  # of the largest; larger errors get a notice
-_SLACK = 10  # times an error that is only estimated
 
 
 class _SmallModel(NamedTuple):
@@ -59,7 +58,7 @@ def checked_hankel_values(
     Also how far from them the check has found G.
     """
     hankel, agreed = gramians.hankel, gramians.system.layout.all
-    allowed = max(PRINTED * hankel.largest, _SLACK * error) + hankel.tails()[gramians.rank]
+    allowed = max(PRINTED * hankel.largest, ESTIMATE_SLACK * error) + hankel.tails()[gramians.rank]
     for small in _small_models(gramians, solver):
         if agreed(small.errors <= allowed):
             gaps = abs(small.hsv - hankel.values[: len(small.hsv)])
@@ -77,9 +76,9 @@ def checked_h2_norm(gramians: GramianPair, solver: ShiftedSolver) -> tuple[float
         # No function is larger at s than its H2 norm over √(2 Re s).
         errors = small.errors / gramians.system.to_gain(small.points)
         distances = errors * np.sqrt(2 * small.points.real)
-        if agreed(distances <= small.h2_norm * _SLACK * max(PRINTED, missing**0.5)):
+        if agreed(distances <= small.h2_norm * ESTIMATE_SLACK * max(PRINTED, missing**0.5)):
             gap = abs(small.h2_norm - norm)
-            if agreed(gap <= norm * max(PRINTED, _SLACK * missing)):
+            if agreed(gap <= norm * max(PRINTED, ESTIMATE_SLACK * missing)):
                 return norm, max(missing, 2 * gap / (norm + TINY))
             if small.is_careful:
                 return small.h2_norm, max(missing, PRINTED)

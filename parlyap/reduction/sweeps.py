@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parlyap.dense import PRINTED, Array
+from parlyap.dense import ESTIMATE_SLACK, PRINTED, Array
 from parlyap.errors import InputError
 from parlyap.projection.growth import MAX_ORDER
 from parlyap.projection.region import around, spacing_for
@@ -18,7 +18,6 @@ from parlyap.systems.state_space import StateSpace
 _FEW = 4  # points, which are simply solved
 _QUICK = 2.0  # seconds; so are those that take no longer than this beyond a projection
 _COLUMNS_A_PORT = 30  # of a typical projection
-_SLACK = 10  # times an error that is only estimated
 
 
 class Responses:
@@ -107,6 +106,8 @@ class Responses:
             solved = transfer_function(self._system, self._solver, list(map(complex, points[rest])))
             full |= zip(rest, zip(*solved, strict=True), strict=True)
         return all(
-            self._system.layout.all(abs(G - values.G[k]) <= _SLACK * values.allowed[k] + doubt)
+            self._system.layout.all(
+                abs(G - values.G[k]) <= ESTIMATE_SLACK * values.allowed[k] + doubt
+            )
             for k, (G, doubt) in full.items()
         )

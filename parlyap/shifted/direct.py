@@ -19,7 +19,7 @@ _GUESSED_BYTES_PER_ENTRY = 150  # of a 2D mesh's factor, for each entry of its m
 # Blocking is tried only where there are more fronts than this share of the unknowns, and this many.
 _MANY_FRONTS_SHARE, _MANY_FRONTS = 0.15, 300
 # Beyond so many unknowns, with fewer entries a row, blocking is tried first to spare an analysis.
-_LARGE, _THIN_ROW = 10_000, 12
+_MANY_ROWS, _THIN_ROW = 10_000, 12
 _LONG_RUN = 100  # steps
 _SOLVES_PER_FACTORIZATION = 8  # typical of a run
 _SPARE_STEPS = 1.2  # runs outlast their forecast by up to a fifth
@@ -149,7 +149,7 @@ class DirectSolver(Pool):
     def _choose_elimination(self) -> None:
         """Its blocks and its order, and so the estimates."""
         n, entries = self.layout.n, self.form.entries
-        if n > _LARGE and entries < _THIN_ROW * n and self.try_blocking(self._adopt_if_flat):
+        if n > _MANY_ROWS and entries < _THIN_ROW * n and self.try_blocking(self._adopt_if_flat):
             self._options = range(self.groups, self.groups + 1)
             return
         self._estimates = self.estimates()

@@ -18,7 +18,7 @@ from parlyap.shifted.pencil import Pencil
 HEAVY_DIAGONAL = 0.01  # of its row, as in any mass matrix
 
 _MASS_CONDITION = 1e6  # beyond this, convergence of the iteration proves nothing
-_ITERATIONS = 150  # enough for a mass matrix, whose condition does not grow with the mesh
+_MASS_ITERATIONS = 150  # enough for a mass matrix, whose condition does not grow with the mesh
 _INVERSE_TOLERANCE = 0.03  # enough for the size of the largest eigenvalue
 
 
@@ -49,10 +49,10 @@ def rough_inverse(E: SparseMatrix) -> Iterator[Operator]:
             if "mass" not in E.facts:
                 # The probe has about 1/√n of its length outside the range of a singular E.
                 probe = layout.random(1, seed=4) * sizes[:, None]
-                x = krylov.solve(probe, rtol=1e-3 / layout.n**0.5, steps=_ITERATIONS)
+                x = krylov.solve(probe, rtol=1e-3 / layout.n**0.5, steps=_MASS_ITERATIONS)
                 E.facts["mass"] = krylov.converged and layout.max(abs(x)) < _MASS_CONDITION
             if E.facts["mass"]:
-                yield lambda X: krylov.solve(X, rtol=_INVERSE_TOLERANCE, steps=_ITERATIONS)
+                yield lambda X: krylov.solve(X, rtol=_INVERSE_TOLERANCE, steps=_MASS_ITERATIONS)
                 return
         factor = stack.enter_context(factorized(E))
         yield lambda X: factor.solve(X, E.transposed)

@@ -12,7 +12,7 @@ from parlyap.parallel.layout import Layout
 from parlyap.parallel.matrix import create_mat
 from parlyap.parallel.stack import COMPLEX_BUILD, PETSc, has_package
 
-_BLOCK = 8  # unknowns eliminated at a time; larger blocks gain no more than their fill costs
+_PIVOT_BLOCK = 8  # unknowns eliminated at a time; larger blocks gain no more than their fill costs
 _DENSE_ROW = 10  # times √n entries, as AMD defines one
 
 
@@ -42,7 +42,7 @@ class Pencil:
 
     @property
     def block(self) -> int:
-        return 1 if self.order is None else _BLOCK
+        return 1 if self.order is None else _PIVOT_BLOCK
 
     @cached_property
     def has_dense_rows(self) -> bool:
@@ -66,7 +66,7 @@ class Pencil:
         position[order] = np.arange(n)
         # The entries are numbered, to see where each goes. Uncoupled unknowns fill the last block.
         rows = sp.csr_matrix((np.arange(nnz), self.indices, self.indptr), shape=(n, n))[order]
-        extra = np.arange(-n % _BLOCK, dtype=order.dtype)
+        extra = np.arange(-n % _PIVOT_BLOCK, dtype=order.dtype)
         csr = (
             np.append(rows.data, np.full(len(extra), nnz)),
             np.append(position[rows.indices], n + extra),

@@ -16,7 +16,7 @@ from parlyap.shifts.acceleration import extra_damping_so_far
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.shifts.wachspress import Cycle, candidates, fastest, spectrum_grid
 
-_RITZ_MARGIN = 1.7  # Ritz values err upwards, and too high an estimate costs most
+_RITZ_EXCESS = 1.7  # Ritz values err upwards, and too high an estimate costs most
 _WORTH_REPLANNING = 1.2  # a smaller drop of the lower end changes the shifts too little
 _WORTH_ANOTHER_STAGE = 10  # after the last one; the shifts at hand mend a smaller miss sooner
 _LARGEST_DROP = 1e4  # in one stage, lest one stray Ritz value stretch the plan
@@ -33,7 +33,7 @@ _LAST_SHARE_PLANNED, _LAST_SHARE = 0.1, 0.2
 _FORGIVEN, _FORGIVEN_IF_ACCELERATED = 1.0, 3.0
 _BULK = 0.8  # of the largest need; the next shifts reach at least the modes that need this much
 _UPPER_ENDS = 4  # that are tried for them
-_LEAST_WIDTH = 1.5  # of an interval's high / low
+_LEAST_RUNG = 1.5  # of an interval's high / low
 
 
 def ladder(
@@ -49,7 +49,7 @@ def ladder(
         if spectrum.of_closed_loop and _is_below_all_modes(progress):
             return
         if progress.shifts and spectrum.low > spectrum.high / _WIDEST_SPECTRUM:
-            lowest = _lowest(progress.modes(), progress.target) / _RITZ_MARGIN
+            lowest = _lowest(progress.modes(), progress.target) / _RITZ_EXCESS
             if lowest < spectrum.low / (_WORTH_REPLANNING if planned else _WORTH_ANOTHER_STAGE):
                 spectrum = spectrum.with_low(max(lowest, spectrum.low / _LARGEST_DROP))
         cycle = progress.system.layout.redundantly(
@@ -74,7 +74,7 @@ def _is_below_all_modes(progress: Progress) -> bool:
         return False
     modes = progress.modes()
     slowest = abs(modes.values[modes.weights > progress.target]).min(initial=np.inf)
-    return bool(min(map(abs, progress.shifts)) < slowest * _RITZ_MARGIN)
+    return bool(min(map(abs, progress.shifts)) < slowest * _RITZ_EXCESS)
 
 
 def _lowest(modes: Modes, target: float) -> float:
@@ -106,9 +106,9 @@ def _remaining_cycle(
         return None
     upper_ends = np.array([grid[needed > 0].max()])
     if used:  # the last stage has done part of the work above some point
-        bulk = max(grid[needed > _BULK * needed.max()].max(), _LEAST_WIDTH * low)
+        bulk = max(grid[needed > _BULK * needed.max()].max(), _LEAST_RUNG * low)
         upper_ends = np.geomspace(bulk, upper_ends[0], _UPPER_ENDS)
     options = [planned] if planned else []
     for end in upper_ends:
-        options += candidates(low, max(end, _LEAST_WIDTH * low), groups)
+        options += candidates(low, max(end, _LEAST_RUNG * low), groups)
     return fastest(options, grid, needed, costs, groups, accelerated)

@@ -18,7 +18,7 @@ from parlyap.parallel.layout import Layout
 
 _SKETCH_FACTOR = 2  # rows for each column; Ω then changes no norm by more than 1 / (1 − √½) ≈ 3.5
 _SKETCH_EXTRA = 64  # rows, which make that likely for few columns too
-_PROBES = 10  # random vectors; they give a Frobenius norm to about a third
+_NORM_PROBES = 10  # random vectors; they give a Frobenius norm to about a third
 _NO_ROOM_TO_MIX = 3  # times the rounding floor; with a lower tolerance, heavy columns are not mixed
 _HEAVY = 0.05  # of the largest norm; mixing lighter columns adds a 400th of the floor
 # The Gram matrix replaces the SVD where that would take long, and where its errors cannot show.
@@ -82,12 +82,12 @@ class Compression:
     def _probed(self) -> list[Array]:
         """The products of random vectors with each direction z, with A z and with E z."""
         system = self._equation.system
-        x, A = system.layout.random(_PROBES, seed=6), self._equation.closed_loop(self._Z.outer)
+        x, A = system.layout.random(_NORM_PROBES, seed=6), self._equation.closed_loop(self._Z.outer)
         products = (x if M is None else M.T @ x for M in (None, A, system.E))
         if self._Z.is_large:  # three passes over Z, for half the memory
             self._Z.make_room()
             return [self._V.T @ inner for inner in map(self._Z.inner, products)]
-        probes = np.empty((len(x), 3 * _PROBES), order="F")
+        probes = np.empty((len(x), 3 * _NORM_PROBES), order="F")
         for part in np.hsplit(probes, 3):
             part[:] = next(products)
         return np.hsplit(self._V.T @ self._Z.inner(probes), 3)

@@ -27,7 +27,7 @@ from parlyap.structures.projection import SmallStructure
 
 _LEAST_INERTIA = 1e-14  # of the largest; a massless shape gets this much, so that M is definite
 _SIGNIFICANT = 1e-13  # of the heaviest direction of the weighted displacements
-_MARGIN = 0.9  # of the tolerance, for an error that is only estimated
+_AIM = 0.9  # of the tolerance, for an error that is only estimated
 
 
 def second_order_truncation(job: Job) -> Reduction:
@@ -92,7 +92,7 @@ def _chosen(
         error, q, model = min(
             (on(basis[:, :r]) for basis in (U, heaviest, slowest)), key=itemgetter(0)
         )
-        if tol and error <= _MARGIN * tol:
+        if tol and error <= _AIM * tol:
             break
     return q, model
 
