@@ -43,7 +43,7 @@ def measured_error(
         frequencies, expected = layout.redundantly(_likely_peaks, system, model, surrogate)
         if surrogate.is_rough and solver.can_afford(1j):
             frequencies += _resonances(system, solver, model, surrogate)
-        peaks = [1j * w for w in frequencies]
+        peaks = [1j * w for w in (*frequencies, *surrogate.doubtful)]
         return float(errors_at(system, solver, statics, model, surrogate, peaks, expected)[1].max())
 
 

@@ -67,7 +67,8 @@ class ProjectedGramians(GramianPair):
 
     def surrogate(self) -> Surrogate:
         checked = partial(self.projection.checked_gain, self._solver) if self._order else None
-        return replace(super().surrogate(), checked_gain=checked)
+        doubtful = (float(np.median(abs(self._modal.poles))),) if self.stop else ()
+        return replace(super().surrogate(), checked_gain=checked, doubtful=doubtful)
 
     def converge(self, goal: Callable[[Hankel], float]) -> None:
         while self.rank and not self.stop:

@@ -51,6 +51,8 @@ class Surrogate:
     """Whether it may lack resonances, or have them in the wrong place."""
     checked_gain: Callable[[complex], tuple[Array, float]] | None = None
     """Collective. The full model's G(s) − D and its uncertainty, with no new factorisation."""
+    doubtful: tuple[float, ...] = ()
+    """Frequencies at which it may itself be far off."""
 
     @property
     def poles(self) -> Array:
