@@ -3,7 +3,7 @@
 import numpy as np
 
 from parlyap.dense import Array
-from parlyap.parallel.columns import Columns
+from parlyap.parallel.columns import Columns, combine
 from parlyap.parallel.krylov import Operator
 from parlyap.parallel.layout import Layout
 from parlyap.parallel.orthogonal import new_directions
@@ -31,3 +31,11 @@ class Basis:
     def added_by(self, X: Array) -> Array:
         """Collective. The columns that X would add."""
         return new_directions(self.columns, X / self.units, self._projector)
+
+    def added_in_turn(self, X: Array, count: int) -> list[Array]:
+        """Collective. The same for so many equal parts of X. Wide products are the faster."""
+        new, layout = self.added_by(X), self.columns.layout
+        if count > 1:
+            Q, _ = layout.redundantly(np.linalg.qr, layout.inner(new, X / self.units))
+            new = combine(new, Q)
+        return np.hsplit(new, X.shape[1] // count * np.arange(1, count))

@@ -94,8 +94,9 @@ class Projection(Iteration):
 
     def advance(self, sweep: list[complex], X: Array, target: float) -> None:
         basis, model = self.terms.basis, self.terms.model
-        for shift, x in zip(sweep, np.hsplit(model.solutions(X), len(sweep)), strict=True):
-            self._take(Step(shift, basis.added_by(x), np.zeros((0, 0)), self.residual))
+        blocks = basis.added_in_turn(model.solutions(X), len(sweep))
+        for shift, block in zip(sweep, blocks, strict=True):
+            self._take(Step(shift, block, np.zeros((0, 0)), self.residual))
         self._solves_left -= len(sweep)
         if self._solves_left:
             return
