@@ -131,7 +131,11 @@ def parser() -> argparse.ArgumentParser:
     add = analyze.add_argument
     add("--h2", action="store_true", help="the H2 norm (the default)")
     add("--hsv", action="store_true", help="the Hankel singular values")
-    add("--frequencies", metavar="W1,W2,...|LOW:HIGH:COUNT", help="the response there, in rad/s")
+    add(
+        "--frequencies",
+        metavar="W1,W2,...|LOW:HIGH:COUNT",
+        help="the response, at rad/s or as 2kHz",
+    )
     _add_job_options(analyze)
 
     verify = command("verify", "recompute the exact residual of a result")

@@ -11,6 +11,7 @@ import numpy as np
 
 from parlyap import analysis
 from parlyap.api.arguments import Model
+from parlyap.api.frequencies import listed
 from parlyap.api.reduce import reduce
 from parlyap.api.riccati import riccati
 from parlyap.api.solve import solve
@@ -18,7 +19,6 @@ from parlyap.api.verify import verify
 from parlyap.cli.arguments import model_parts
 from parlyap.cli.console import Console
 from parlyap.cli.doctor import doctor_command
-from parlyap.cli.frequencies import listed
 from parlyap.cli.info import described, info_command
 from parlyap.cli.plot import plot_command
 from parlyap.errors import ConvergenceError
@@ -75,13 +75,18 @@ def analyze_command(options: Namespace, console: Console) -> None:
             facts["h2_norm"] = analysis.h2_norm(system, **job)
         if options.hsv:
             facts["hsv"] = analysis.hankel_singular_values(system, **job)
-        if frequencies is not None:
-            G = analysis.frequency_response(system, frequencies, **job)
-            gains = np.linalg.norm(G, 2, axis=(1, 2))
-            details = {"frequencies": frequencies, "gain": gains, "real": G.real, "imag": G.imag}
+        if frequencies:
+            G = analysis.frequency_response(system, frequencies.omega, **job)
+            gains, shown, unit = (
+                np.linalg.norm(G, 2, axis=(1, 2)),
+                frequencies.shown,
+                frequencies.unit,
+            )
+            details = {"frequencies": shown, "frequency_unit": unit, "gain": gains}
+            details |= {"real": G.real, "imag": G.imag}
             if not options.json:
                 facts["gain"] = [
-                    f"{g:.6e} at {w:g} rad/s" for g, w in zip(gains, frequencies, strict=True)
+                    f"{g:.6e} at {w:g} {unit}" for g, w in zip(gains, shown, strict=True)
                 ]
     console.summary(facts, **details)
 

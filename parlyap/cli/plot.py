@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from parlyap.api.frequencies import grid_across
 from parlyap.api.response import responding
 from parlyap.cli.console import Console
-from parlyap.cli.frequencies import grid_across
 from parlyap.dense import Array
 from parlyap.dense.response import dense_response, points_of
 from parlyap.dense.sampling import first_frequencies, sampled
@@ -56,7 +56,7 @@ def plot_command(options: Namespace, console: Console) -> None:
 
         B, C, D = B[:, entry[1]], C[entry[0]], D[entry]
         poles = on_root(world, np.linalg.eigvals, A) + 0j
-        grid = None if options.frequencies is None else grid_across(options.frequencies)
+        grid = None if options.frequencies is None else grid_across(options.frequencies).omega
 
         def at(points: Array) -> Array:
             return dense_response(A, B, C, D, points)
