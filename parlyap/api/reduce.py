@@ -2,15 +2,17 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from parlyap.api.arguments import Model, check_choice, check_count, check_positive, check_system
+from parlyap.api.attempts import first_that_suits
+from parlyap.api.frequencies import checked_band
+from parlyap.api.goal import band_facts, check_request, comment_on, goal_of
 from parlyap.api.reduced_model import ReducedModel
 from parlyap.api.result import Result
 from parlyap.api.riccati import check_continuous
@@ -18,24 +20,25 @@ from parlyap.api.summary import Origin
 from parlyap.api.watch import Monitor, Watcher
 from parlyap.api.words import about_reduction
 from parlyap.dense import Array
-from parlyap.errors import ConvergenceError, NotProjectable
+from parlyap.errors import ConvergenceError
 from parlyap.notices import collecting_notices
 from parlyap.parallel.block import Block
 from parlyap.reduction import Reduction
-from parlyap.reduction.job import Method, Request, reduced
+from parlyap.reduction.job import Method, Request
 from parlyap.reduction.methods.pork import pork_of_run
 from parlyap.reduction.pseudo_optimal import FinishedRun
 from parlyap.reduction.requested_shifts import ShiftRequest
 from parlyap.shifted.solver import Limits
+from parlyap.structures.goals import MODAL
 from parlyap.structures.routes import route_for
 from parlyap.systems.kinds import posed
-from parlyap.systems.linearization import Linearized
-from parlyap.systems.problem import Keep, Problem, Reduced
+from parlyap.systems.problem import Problem, Reduced
 from parlyap.systems.state_space import StateSpace
 from parlyap.tables import METHODS, chosen
 
 _FACTS = (
     *("stable", "factorizations", "shifts", "hsv", "error_bound", "error_measured"),
+    *("error_relative", "worst_channel", "error_static"),
     *("h2_norm", "h2_error", "h2_error_resolved", "kept_modes", "closed_loop_stable"),
 )
 
@@ -46,6 +49,9 @@ def reduce(
     order: int | None = None,
     tol: float | None = None,
     *,
+    band: Any = None,
+    rtol: float | None = None,
+    match_dc: bool = False,
     shifts: str | Iterable[complex] = "auto",
     keep_unstable: bool = False,
     inputs: Iterable[int] | None = None,
@@ -70,6 +76,9 @@ def reduce(
     system      A ``System``, a ``SecondOrderSystem``, or the ``Result`` of solving one.
     method      One of the five above.
     order, tol  The number of states, and the error to reach. With both, the order is a limit.
+    band        (low, high) in rad/s, or text such as "2kHz". The model need be accurate only there.
+    rtol        For each channel, the error to reach as a share of that channel's own peak.
+    match_dc    Keep the steady state exactly. These three are for bt and sobt.
     shifts      "auto", "wachspress", "penzl", "projection", "irka", or numbers with a positive real
                 part. bt and lqg use them for their equations, and pork interpolates at them.
     keep_unstable
@@ -94,7 +103,10 @@ def reduce(
     check_count("order", order)
     if tol is not None:
         check_positive("tol", tol)
-    way: Method = chosen(METHODS, method)
+    band = None if band is None else checked_band(band)
+    goal, way = goal_of(model, band, rtol, match_dc), cast(Method, chosen(METHODS, method))
+    if goal.modal_damping and method == "bt":
+        method, way = "modal", MODAL
     if not way.takes_discrete_time:
         check_continuous(model, f"the equations of {method}")
     inputs = list(inputs) if isinstance(inputs, Iterable) else inputs
@@ -110,29 +122,28 @@ def reduce(
         return side, (side.dual() if is_dual else side).with_inputs(inputs)
 
     with collecting_notices(model.notices) as notices, ExitStack() as stack:
-        request = Request(
-            order, tol, ShiftRequest.parse(shifts, solver), bool(keep_unstable), watch
-        )
-        run = _usable_run(result, inputs) if method == "pork" else None
+        states = order * way.states_an_order if order and goal else order
+        given = ShiftRequest.parse(shifts, solver)
+        request = Request(states, tol, given, bool(keep_unstable), watch, goal=goal)
+        run = _usable_run(result, inputs) if method == "pork" and not goal else None
         if run and request.shifts.strategy == "auto":
             problem = stack.enter_context(posed(model, way.keep))
-            side, full = sides(problem.system)
-            found = pork_of_run(side, run, route_for(problem), request, limits)
+            found = pork_of_run(sides(problem.system)[0], run, route_for(problem), request, limits)
             found = found.transposed() if is_dual else found
         else:
-            way.check(method, request)
-            for problem, attempt in _attempts(model, method, request, watch, stack, sides):
-                with suppress(NotProjectable):
-                    full = sides(problem.system)[1]
-                    found = reduced(full, way, route_for(problem), attempt, limits)
-                    break
+            check_request(method, way, request, bool(checkpoint))
+            problem, found = first_that_suits(
+                model, method, way, request, limits, stack, lambda system: sides(system)[1]
+            )
             watch.save()
-        matrices = _matrices(problem, found, full.D)
+        comment_on(found, goal, band)
+        matrices = _matrices(problem, found, sides(problem.system)[1].D)
 
     facts = {name: getattr(found, name) for name in _FACTS}
     rom = ReducedModel(
         **matrices,
         **facts,
+        **band_facts(band),
         dt=model.dt,
         method=method,
         order=len(matrices["B"]),
@@ -140,57 +151,25 @@ def reduce(
         seconds=model.comm.bcast(time.perf_counter() - started),
         notices=list(notices),
         _origin=Origin.of(model),
-        _request={"tol": tol, "inputs": inputs or (None if is_dual else solved_inputs)},
+        _request={"tol": tol, "inputs": inputs or (None if is_dual else solved_inputs)}
+        | {"rtol": rtol, "match_dc": goal.match_dc or None},
     )
     if found.controller:
         rom = replace(rom, controller=_controller(rom, found.controller))
     if found.failure:
-        message = about_reduction(found.failure, rom.order, tol, rom.error_measured)
+        message = about_reduction(found.failure, rom.order, tol, rtol, rom.error_measured)
         raise ConvergenceError(message, rom)
     return rom
-
-
-def _attempts(
-    model: Model,
-    method: str,
-    request: Request,
-    watch: Watcher,
-    stack: ExitStack,
-    sides: Callable[[StateSpace], tuple[StateSpace, StateSpace]],
-) -> Iterator[tuple[Problem, Request]]:
-    """The model posed for the best route, and then as it is, for the route that takes any."""
-    way, strategy = chosen(METHODS, method), request.shifts.strategy
-    automatic = strategy == "auto" or (strategy == "given" and way.keep is Keep.H2_NORM)
-    job = f"reduce --method {method}" + " --keep-unstable" * request.keep_unstable
-    job += " with --shifts" * (strategy != "auto")
-    for is_first in (True, False):
-        stack.close()
-        is_open = is_first and automatic and way.needs_stability
-        is_open &= model.is_second_order or not request.keep_unstable
-        problem = stack.enter_context(posed(model, way.keep, is_open, any_basis=is_first))
-        # A checkpoint's name tells the routes apart, where a job can take either.
-        is_scaled = is_first and problem.is_constrained and not model.is_second_order
-        route = " in other states" * (problem.is_rebased or is_scaled)
-        if problem.is_projected:
-            is_new = not model.is_second_order or request.keep_unstable
-            is_new = is_new or bool(cast(Linearized, problem.system).structure.inverse_mass)
-            route = " by projection" * is_new
-        if not (route and watch.saved_job == job):
-            fingerprint = partial(_fingerprint, sides(problem.original)[1], model)
-            watch.begin(job + route, fingerprint, in_parts=True)
-            yield problem, replace(request, keeps_units=problem.is_constrained and not is_scaled)
-
-
-def _fingerprint(system: StateSpace, model: Model) -> str:
-    return f"{system.fingerprint()} {system.dual().fingerprint()} {bool(model.dt)}"
 
 
 def _controller(rom: ReducedModel, inner: Reduction) -> ReducedModel:
     """From y to u, where ``inner`` takes y − D u."""
     A: Array = inner.A - inner.B @ rom.D @ inner.C
     stable = bool((np.linalg.eigvals(A).real < 0).all())
+    errors: dict[str, Any] = dict.fromkeys(["error_relative", "worst_channel", "error_static"])
+    errors["error_measured"] = math.nan
     matrices: dict[str, Any] = {"A": A, "B": inner.B, "C": inner.C, "D": np.zeros_like(rom.D.T)}
-    return replace(rom, **matrices, stable=stable, V=None, W=None, error_measured=math.nan)
+    return replace(rom, **matrices, stable=stable, V=None, W=None, **errors)
 
 
 def _usable_run(result: Result | None, inputs: Any) -> FinishedRun | None:

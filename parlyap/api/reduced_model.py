@@ -33,7 +33,8 @@ class ReducedModel(Summarized):
 
     _scalars = (
         *("method", "order", "converged", "stable", "closed_loop_stable"),
-        *("error_bound", "error_measured", "h2_norm", "h2_error", "h2_error_resolved"),
+        *("error_bound", "error_measured", "error_relative", "worst_channel", "error_static"),
+        *("band_low", "band_high", "frequency_unit", "h2_norm", "h2_error", "h2_error_resolved"),
         *("factorizations", "seconds", "dt", "kept_modes"),
     )
 
@@ -76,6 +77,17 @@ class ReducedModel(Summarized):
     """lqg: from y to u. Its sign is included, so connect it with positive feedback."""
     closed_loop_stable: bool | None = field(default=None, repr=False)
     """lqg: whether the controller stabilises the largest reduced plant that could be formed."""
+    error_relative: float | None = field(default=None, repr=False)
+    """The largest error of any channel, over that channel's peak."""
+    worst_channel: tuple[int, int] | None = field(default=None, repr=False)
+    """That channel's output and input."""
+    error_static: float | None = field(default=None, repr=False)
+    """‖G(0) − G_r(0)‖₂, unless the full model's A is singular."""
+    band_low: float | None = field(default=None, repr=False)
+    band_high: float | None = field(default=None, repr=False)
+    """In rad/s. The model and its errors hold only between these."""
+    frequency_unit: str | None = field(default=None, repr=False)
+    """In which the band was given."""
 
     def frequency_response(self, frequencies: Any) -> Array:
         """G_r(jω) for each ω in rad/s, with shape (frequencies, outputs, inputs)."""

@@ -56,6 +56,18 @@ _UNMET = {
         "the measured error {figure:.2e} at order {order} exceeds {tol:g}: raise the order or the "
         "tolerance, or use --method bt"
     ),
+    Unmet.CHANNEL_ABOVE_TOLERANCE: (
+        "at order {order} the worst channel is off by up to {figure:.2e} of its peak, which "
+        "exceeds {rtol:g}: raise --order if you gave one, or else --rtol"
+    ),
+    Unmet.BAND_ABOVE_TOLERANCE: (
+        "at order {order} the error is up to {figure:.2e}, which exceeds {tol:g}: raise --order if "
+        "you gave one, or else --tol"
+    ),
+    Unmet.GOAL_UNRESOLVED: (
+        "the full model's response is resolved only to {figure:.1e} of a channel's peak, so an "
+        "error of {rtol:g} cannot be confirmed: raise --rtol, or give a narrower --band"
+    ),
     Unmet.UNSTABLE: "the reduced model is unstable; try another order",
     Unmet.SHIFTS_STILL_MOVE: (
         f"IRKA did not converge in {MAX_ITERATIONS} iterations: the shifts still change by "
@@ -128,13 +140,22 @@ def about_response(spoilt: Array) -> str:
     )
 
 
-def about_reduction(failure: Failure, order: int, tol: float | None, measured: float) -> str:
+def about_modal_response(error: float) -> str:
+    return (
+        f"with modal damping the response is resolved only to {error:.1e} of a channel's peak: "
+        "leave out the highest frequencies"
+    )
+
+
+def about_reduction(
+    failure: Failure, order: int, tol: float | None, rtol: float | None, measured: float
+) -> str:
     reason, figure = failure.reason, failure.figure
     if isinstance(reason, Stop):
         return f"{about_gramians(reason)}. The reduced model's error is at least {measured:.2e}"
     reachable = _rounded_up(2 * figure)
     figures = {"figure": figure, "reachable": reachable, "measured": measured}
-    return _UNMET[reason].format(order=order, tol=tol, **figures)
+    return _UNMET[reason].format(order=order, tol=tol, rtol=rtol, **figures)
 
 
 def _rounded_up(value: float) -> float:

@@ -18,7 +18,18 @@ Exit status: 0 done; 2 bad input; 3 tolerance not met; 75 stopped by a signal; 1
 _SHIFTS = (
     "auto, wachspress, penzl, projection, irka, irka:S1,S2,... or a list S1,S2,... with Re S > 0"
 )
-_PARTS = ("model", *"ABCDEMK", "damping", "rayleigh", "forces", "sensors", "dof_map", "mesh", "dt")
+_PARTS = (
+    "model",
+    *"ABCDEMK",
+    "damping",
+    "rayleigh",
+    "modal_damping",
+    "forces",
+    "sensors",
+    "dof_map",
+    "mesh",
+    "dt",
+)
 _LEAST_LIKENESS = 0.7  # of difflib; below it, the two dashes alone make options alike
 _NEGATIVE = re.compile(r"-(?![-a-zA-Z])")  # a value such as -1e-3 or -1,2, and not an option
 
@@ -109,6 +120,9 @@ def parser() -> argparse.ArgumentParser:
         help="bt: error bound; pork: relative H2 error; irka: change of shifts; "
         "sobt: measured error",
     )
+    add("--rtol", type=float, metavar="R", help="of each channel's error over its own peak")
+    add("--band", metavar="[LOW:]HIGH", help="be accurate only there; in rad/s, or like 2kHz")
+    add("--match-dc", action="store_true", help="keep the steady state exactly")
     add("--shifts", default="auto", help=_SHIFTS)
     add("--keep-unstable", action="store_true", help="keep unstable and marginal modes exactly")
     _add_checkpoint(reduce)
@@ -198,6 +212,7 @@ def _add_model(sub: argparse.ArgumentParser, metavar: str = "MODEL") -> None:
         add(f"-{letter}", metavar="FILE[:NAME]", help=f"take {letter} from this file")
     add("--damping", metavar="FILE[:NAME]", help="the D of M x'' + D x' + K x = B u")
     add("--rayleigh", metavar="ALPHA,BETA", help="add the damping ALPHA M + BETA K")
+    add("--modal-damping", type=float, metavar="ZETA", help="give each mode this damping ratio")
     add("--forces", metavar="12,40", help="make B from these rows, counted from 0, or NODE.DOF")
     add("--sensors", metavar="7", help="the same for C (default: where the forces are)")
     add("--dof-map", metavar="FILE", help="which node and degree of freedom each row is")

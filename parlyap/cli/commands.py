@@ -19,7 +19,7 @@ from parlyap.api.verify import verify
 from parlyap.cli.arguments import model_parts
 from parlyap.cli.console import Console
 from parlyap.cli.doctor import doctor_command
-from parlyap.cli.info import described, info_command
+from parlyap.cli.info import described, in_words, info_command
 from parlyap.cli.plot import plot_command
 from parlyap.errors import ConvergenceError
 from parlyap.io.atomic import check_writable
@@ -56,6 +56,8 @@ def reduce_command(options: Namespace, console: Console) -> bool:
     if stopped:
         return True
     facts = model._summary()
+    if not options.json:
+        facts = in_words(facts)
     if model.h2_norm:
         facts["relative_h2_error"] = model.h2_error / model.h2_norm
     console.summary(facts, notices=model.notices, peak_memory=peak_memory(MPI.COMM_WORLD))

@@ -125,4 +125,6 @@ def _text(value: Any) -> str:
         return ("\n" if len(value) > 8 or any(isinstance(v, str) for v in value) else ", ").join(
             map(_text, value)
         )
+    if value is None:
+        return "none"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -4,6 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from parlyap.api.frequencies import Frequencies
 from parlyap.cli.arguments import model_parts
 from parlyap.cli.console import Console
 from parlyap.errors import InputError
@@ -31,7 +34,7 @@ def info_command(options: Namespace, console: Console) -> None:
     if facts is None:
         with load(**parts) as system:
             facts = described(system) | index_of(system)
-    console.summary(facts)
+    console.summary(facts if options.json else in_words(facts))
 
 
 def described(system: Any) -> dict[str, Any]:
@@ -45,6 +48,18 @@ def described(system: Any) -> dict[str, Any]:
     matrices = {"A": _entries(system.A), "E": _entries(system.E) if system.has_E else "identity"}
     time = {"dt": system.dt} if system.dt else {}
     return {"kind": "model", "states": system.n, **ports, **matrices, **time}
+
+
+def in_words(facts: dict[str, Any]) -> dict[str, Any]:
+    """Those of a reduced model, for people."""
+    facts = dict(facts)
+    if "worst_channel" in facts:
+        facts["worst_channel"] = "from input {1} to output {0}".format(*facts["worst_channel"])
+    if "band_high" in facts:
+        ends = np.array([facts.pop("band_low"), facts.pop("band_high")])
+        band = Frequencies(ends, facts.pop("frequency_unit") == "Hz")
+        facts["band"] = f"{band.shown[0]:g} to {band.shown[1]:g} {band.unit}"
+    return facts
 
 
 def _entries(matrix: SparseMatrix) -> str:

@@ -100,7 +100,9 @@ def _how_to_load(model: str | None, attributes: dict[str, Any]) -> dict[str, Any
     stored = json.loads(attributes.get("model_options", "{}"))
     if model:
         stored = {
-            k: v for k, v in stored.items() if k in ("forces", "sensors", "rayleigh", "dof_map")
+            k: v
+            for k, v in stored.items()
+            if k in ("forces", "sensors", "rayleigh", "modal_damping", "dof_map")
         }
     model = model or stored.get("model") or attributes.get("model") or None
     return {**stored, "model": model, "dt": attributes.get("dt", 0)}

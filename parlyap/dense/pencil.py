@@ -5,7 +5,7 @@ from math import comb
 import numpy as np
 import scipy.linalg as sla
 
-from parlyap.dense import TINY, Array
+from parlyap.dense import EPS, TINY, Array
 
 
 class SchurPencil:
@@ -15,24 +15,32 @@ class SchurPencil:
     """
 
     def __init__(self, terms: Array, center: float, scale: float) -> None:
-        self._center, self._scale, n, count = center, scale, terms.shape[1], len(terms)
+        self.center, self._scale, n, count = center, scale, terms.shape[1], len(terms)
         self.order = n
         first, *higher = (
             scale**j * sum(comb(k, j) * center ** (k - j) * terms[k] for k in range(j, count))
             for j in range(count)
         )
-        units = (abs(first.diagonal()) + TINY)[:, None] ** -0.5
+        self.units = units = (abs(first.diagonal()) + TINY)[:, None] ** -0.5
         inverse = np.linalg.inv(units * first * units.T)
-        H = -np.eye(n * len(higher), k=-n)
+        self.H = H = -np.eye(n * len(higher), k=-n)
         H[:n] = inverse @ np.hstack([units * term * units.T for term in higher])
         self._T, U = sla.rsf2csf(*sla.schur(H))
-        self._out, self._in = units * U[:n], U[:n].conj().T @ inverse * units.T
+        self.inverse = inverse * units.T
+        """Of Q(center), to the first states of the companion form, which have the ``units``."""
+        self._out, self._in = units * U[:n], U[:n].conj().T @ self.inverse
+
+    @property
+    def poles(self) -> Array:
+        """The finite ones."""
+        h = self._T.diagonal()
+        return self.center - self._scale / h[abs(h) > EPS]
 
     def solve(self, points: Array, B: Array, transposed: bool) -> Array:
         """Q(s)⁻¹ B or Q(s)⁻ᵀ B, with the points along a first axis."""
         into, out = (self._out.T, self._in.T) if transposed else (self._in, self._out)
         T, B, states = np.array(self._T, order="F"), into @ B, []
-        for t in (points - self._center) / self._scale:
+        for t in (points - self.center) / self._scale:
             np.fill_diagonal(T, self._T.diagonal() + 1 / t)
             states.append(sla.solve_triangular(T, B / t, int(transposed), check_finite=False))
         return np.tensordot(np.reshape(states, (-1, *B.shape)), out, (1, 1)).swapaxes(1, 2)

@@ -11,6 +11,7 @@ GRID, _BEYOND = 100, 30  # points on a logarithmic scale, which goes this factor
 _RINGING = 5  # of Im λ / |Re λ|; a sharper peak may fall between those points
 _FLANKS = np.array([-4, -1, 1, 4])  # distances from a peak's top, in its half widths
 _SMOOTH = 0.4  # the relative change of G between neighbours that a straight line can stand for
+_STEP_SHARE = 0.3  # of the distance to the nearest pole; a peak then shows to a hundredth
 _FINEST_STEP = 1e-9  # relative; an undamped peak would be halved for ever
 
 
@@ -66,3 +67,20 @@ def sampled(
             np.insert(G, chosen + 1, response(new), 0),
         )
     return frequencies, G
+
+
+def resolving(frequencies: Array, poles: Array) -> Array:
+    """The further points with which no step is longer than a share of its distance to a pole."""
+    from scipy.spatial import KDTree  # which would slow every start
+
+    poles = poles.real + 1j * abs(poles.imag)
+    low, high, added = frequencies[:-1], frequencies[1:], [frequencies[:0]]
+    tree = KDTree(np.column_stack([poles.real, poles.imag]))
+    while low.size and poles.size:
+        middle = (low + high) / 2
+        distances = tree.query(np.column_stack([0 * middle, middle]))[0]
+        least = _FINEST_STEP * np.maximum(high, frequencies[1])
+        split = high - low > np.maximum(_STEP_SHARE * distances, least)
+        added.append(middle := middle[split])
+        low, high = np.append(low[split], middle), np.append(middle, high[split])
+    return np.sort(np.concatenate(added))

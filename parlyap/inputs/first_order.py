@@ -42,7 +42,7 @@ class System(StateSpace):
     Collective. Raises ``InputError`` on every rank if the matrices do not form such a system.
     """
 
-    is_second_order = False
+    is_second_order, modal_damping = False, None
 
     def __init__(
         self,

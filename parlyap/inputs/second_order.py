@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,10 @@ _LEAST_NUMBERS_PER_UNKNOWN = 48  # diagonal matrices in both forms, and a few ve
 class SecondOrderSystem:
     """``M x'' + D x' + K x = B u``, ``y = C x + Cv x'``, its rows shared out among the ranks.
 
-    D is the matrix ``damping``, plus αM + βK for ``rayleigh=(α, β)``. M may be singular. Without C
-    and Cv, the outputs are the displacements where the forces act: C = Bᵀ. The matrices are given
-    as for ``System``, and are copied. Rows are distributed like K's if that is a Mat.
+    D is the matrix ``damping``, plus αM + βK for ``rayleigh=(α, β)``. Or else every mode has the
+    damping ratio ``modal_damping``. M may be singular. Without C and Cv, the outputs are the
+    displacements where the forces act: C = Bᵀ. The matrices are given as for ``System``, and are
+    copied. Rows are distributed like K's if that is a Mat.
 
     Collective. Raises ``InputError`` on every rank if the matrices do not form such a system.
     """
@@ -47,6 +49,7 @@ class SecondOrderSystem:
         *,
         damping: Any = None,
         rayleigh: Any = None,
+        modal_damping: float | None = None,
         Cv: Any = None,
         comm: Any = None,
     ) -> None:
@@ -85,6 +88,7 @@ class SecondOrderSystem:
         self.M, self.K = SparseMatrix(layout, rows_of_M), SparseMatrix(layout, rows_of_K)
         self.K.near_null, self.K.block = K.near_null, K.block
         self.damping = SparseMatrix(layout, rows_of_D)
+        self.modal_damping = _checked_ratio(modal_damping, bool(self.damping.nnz))
         self.origin, self.load_options = "", {}  # type: str, dict[str, Any]
         self.files: list[str] = []
 
@@ -132,6 +136,21 @@ class SecondOrderSystem:
             )
         zero = np.zeros((self.layout.n_local, counts[0]))
         return given.get("C", zero), given.get("Cv", zero)
+
+
+def _checked_ratio(ratio: Any, is_damped: bool) -> float | None:
+    if ratio is None:
+        return None
+    if not (isinstance(ratio, Real) and 0 < float(ratio) < 1):
+        raise InputError(
+            f"modal damping is a ratio between 0 and 1, such as 0.02 for 2%, and not {ratio!r}"
+        )
+    if is_damped:
+        raise InputError(
+            "the model has a damping matrix or Rayleigh damping, and modal damping too: give only "
+            "one of them"
+        )
+    return float(ratio)
 
 
 def _checked_rayleigh(rayleigh: Any) -> tuple[float, float]:

@@ -47,6 +47,7 @@ def load(
     K: FileName | None = None,
     damping: FileName | None = None,
     rayleigh: Any = None,
+    modal_damping: float | None = None,
     forces: Any = None,
     sensors: Any = None,
     dof_map: FileName | None = None,
@@ -68,7 +69,8 @@ def load(
     comm = communicator(comm)
     named = {"A": A, "B": B, "C": C, "D": D, "E": E, "M": M, "K": K, "damping": damping}
     singles = {role: name for role, name in named.items() if name}
-    reader = _Reader(model, singles, rayleigh is not None, forces, sensors, dof_map, dt)
+    is_damped = rayleigh is not None or modal_damping is not None
+    reader = _Reader(model, singles, is_damped, forces, sensors, dof_map, dt)
     with together(comm):
         matrices = reader.matrices() if comm.rank == 0 else {}
     stored = {k: v if isinstance(v, StoredMatrix) else None for k, v in matrices.items()}
@@ -84,15 +86,21 @@ def load(
     elif dt:
         raise InputError("a second-order model is continuous in time: give --dt 0, or leave it out")
     else:
-        system = SecondOrderSystem(**sources, rayleigh=rayleigh, comm=comm)
+        system = SecondOrderSystem(
+            **sources, rayleigh=rayleigh, modal_damping=modal_damping, comm=comm
+        )
     system.notices[:0] = notices
     system.files = files
     if mesh:
         _add_rigid_motions(system, Path(mesh), reader.unknowns)
     system.origin = os.path.abspath(model) if model and not singles else ""
-    options = {k: os.path.abspath(v) for k, v in {**singles, "dof_map": dof_map}.items() if v}
+    options: dict[str, Any] = {
+        k: os.path.abspath(v) for k, v in {**singles, "dof_map": dof_map}.items() if v
+    }
     places = {"forces": forces, "sensors": sensors, "rayleigh": rayleigh}
     options |= {name: ",".join(words_of(v)) for name, v in places.items() if v is not None}
+    if modal_damping is not None:
+        options["modal_damping"] = system.modal_damping
     if options:
         system.load_options = {"model": model and os.path.abspath(model), **options}
     return system
@@ -122,7 +130,7 @@ class _Reader:
 
     model: FileName | None
     singles: dict[str, FileName]
-    has_rayleigh: bool
+    is_given_damping: bool
     forces: Any
     sensors: Any
     dof_map: FileName | None
@@ -143,7 +151,7 @@ class _Reader:
         found |= {role: self._single(role, name) for role, name in self.singles.items()}
         model = os.fspath(self.model or "the model")
         labels = self._align_triplets(found)
-        asked = self.has_rayleigh or bool({"K", "damping"} & set(self.singles))
+        asked = self.is_given_damping or bool({"K", "damping"} & set(self.singles))
         is_second_order = roles.is_second_order(found, asked)
         square = "K" if is_second_order and "K" in found else "A"
         shape = roles.shape_of(found.get(square))

@@ -16,7 +16,8 @@ from parlyap.tables import FORMATS, chosen
 
 _VECTORS = ("hsv", "shifts", "residual_history")
 _ARRAYS = ("A", "B", "C", "D", "M", "damping", "K", "Cv", *_VECTORS)
-_FLAGS = ("converged", "stable", "h2_error_resolved", "closed_loop_stable")
+_FLAGS = ("converged", "stable", "h2_error_resolved", "closed_loop_stable", "match_dc")
+_LISTS = ("inputs", "worst_channel")
 
 
 class Stored(NamedTuple):
@@ -63,13 +64,13 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 def _is_attribute(name: str, value: Any) -> bool:
     """The file may hold further matrices: a controller, or what a user has added."""
     is_single = np.prod(np.shape(value)) == 1 and not name.startswith("controller_")
-    return is_single or name == "inputs"
+    return is_single or name in _LISTS
 
 
 def _attribute(name: str, value: Any) -> Any:
     """MATLAB has only matrices."""
     if not isinstance(value, np.ndarray):
         return value
-    if name == "inputs":
+    if name in _LISTS:
         return value.ravel().tolist()
     return bool(value.item()) if name in _FLAGS else value.item()

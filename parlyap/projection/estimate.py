@@ -73,15 +73,14 @@ class BoundedProjection(Projection):
         """Collective. The same for the transposed systems."""
         return self.states(z)
 
-    def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, float]:
-        """Collective. The full model's G(s) − D, and how far that may be off."""
+    def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, Array]:
+        """Collective. The full model's G(s) − D, and how far each entry may be off."""
         points = np.array([s])
         shifts = self.region.shifts[self.region.nearest_shifts(points)]
         q, gain = self._layout.redundantly(
             lambda: (self.small.states(points)[0], self.small.amplification(shifts, points)[0])
         )
-        G, doubt = checked_gain(self.terms, solver, s, q, shifts[0], gain)
-        return G, float(np.linalg.norm(doubt))
+        return checked_gain(self.terms, solver, s, q, shifts[0], gain)
 
     def _rounding(self) -> float:
         """By how much the errors of the projected terms, and of solving with them, change G."""

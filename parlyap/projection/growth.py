@@ -74,10 +74,6 @@ class Projection(Iteration):
     def _errors_at(self, before: Response, index: int) -> Array:
         """Of the model before a round, at the points of one of the round's shifts."""
 
-    def _unbalanced(self, r: Array) -> Array:
-        """The part of a residual that the basis can answer."""
-        return r
-
     def schedule(self, solver: ShiftedSolver) -> Schedule:
         while True:
             self._active = self._worst_shifts(solver.held)
@@ -162,7 +158,7 @@ class Projection(Iteration):
                 R -= M @ (self.terms.basis @ q)
             size = layout.max(abs(self.terms.model.matrices[0].diagonal) * units[:, 0] ** 2)
             noise = _NOISE * size * np.linalg.norm(of_terms[0], axis=0)
-        R = units * self._unbalanced(R)
+        R = units * self.terms.model.unbalanced(R)
         R = R / (layout.column_norms(R) + noise / _WEAK + TINY)
         _, values, Vt = layout.redundantly(np.linalg.svd, layout.r_factor(R), False)
         return combine(R, Vt[: max(int(np.count_nonzero(values > _WEAK)), 1)].T) / units

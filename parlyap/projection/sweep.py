@@ -57,9 +57,8 @@ class Sweep(Projection):
         model = system.polynomial()
         layout = model.matrices[0].layout
         self._center = float(region.shifts[len(region.shifts) // 2])
-        sizes = sum(self._center**k * abs(M.diagonal) for k, M in enumerate(model.matrices))
-        units = np.where(sizes > 0, sizes, layout.max(np.asarray(sizes)) or 1)[:, None] ** -0.5
-        super().__init__(system, Terms(Basis(layout, None, units), model), region, np.zeros(0))
+        basis = Basis(layout, model.projector, model.units(self._center))
+        super().__init__(system, Terms(basis, model), region, np.zeros(0))
         self._solver, self._allowance = solver, allowance
         self.peak, self.target = 1.0, _ESTIMATES_SHARE
         self._is_symmetric = all(M.is_symmetric() for M in model.matrices)
@@ -72,7 +71,7 @@ class Sweep(Projection):
         self._noise = np.zeros((0, 0))
         self._open, self._stride = np.zeros(len(region.shifts), int), 1
 
-    def responses(self, points: Array) -> Values:
+    def grown(self, points: Array) -> Values:
         """Collective. It grows as long as that costs less than solving where it is still wrong."""
         values = self._values(points)
         while (is_open := ~(values.missing <= 1)).any() and not self.exhausted:
@@ -80,7 +79,12 @@ class Sweep(Projection):
             if not self._is_compensated:
                 self._sample_noise()
             values = self._values(points)
-        cancels = (values.cancellation > 1) & (values.rounding <= 1) & ~is_open
+        return values
+
+    def responses(self, points: Array) -> Values:
+        """Collective. The same, with twice the digits in the products if they need them."""
+        values = self.grown(points)
+        cancels = (values.cancellation > 1) & (values.rounding <= 1) & (values.missing <= 1)
         if cancels.any() and self._is_symmetric:  # or else the errors of the solves would stay
             *lower, highest = self.terms.model.matrices  # a mass matrix does not cancel
             matrices = [*map(CompensatedMatrix, lower), highest]
@@ -118,13 +122,15 @@ class Sweep(Projection):
                 self.advance(sweep, solver.solve(sweep, [side], rtols)[0], 0)
 
     def _may_stop(self) -> bool:
-        solver, size, degree = self._solver, len(self.basis), len(self.terms.projected) - 1
-        spent = projection_seconds(solver.costs, self.system.m, self._layout, degree, size)
-        left = self._stride * self._open.sum() * solver.costs.point
-        solver.make_room(size)
+        self._solver.make_room(size := len(self.basis))
         if self.residual > self.target:
-            self.exhausted |= spent > left or not solver.has_room_for(size)
+            self.exhausted |= self._is_too_dear() or not self._solver.has_room_for(size)
         return self.exhausted or self.residual <= self.target
+
+    def _is_too_dear(self) -> bool:
+        costs, degree = self._solver.costs, len(self.terms.projected) - 1
+        spent = projection_seconds(costs, self.system.m, self._layout, degree, len(self.basis))
+        return bool(spent > self._stride * self._open.sum() * costs.point)
 
     def _finish_round(self) -> None:
         for index in np.flatnonzero(self._active & (self._open > 0)):
@@ -169,7 +175,7 @@ class Sweep(Projection):
         terms, (points, q, _) = self.terms, response
         (b, c), (x, y) = terms.sides(terms.projected_ports, points), terms.sides(q, points)
         yT, known = y.swapaxes(1, 2), len(self._noise)
-        G = c.swapaxes(1, 2) @ x + yT @ terms.imbalance(points, x, 0)
+        G = c.swapaxes(1, 2) @ x + yT @ terms.imbalance(points, x, 0) + terms.model.feedthrough
         # An entry is measured against the largest, unless its own ports respond less than that.
         own = abs(np.sum(c * y, axis=1))[:, :, None] * abs(np.sum(b * x, axis=1))[:, None]
         scale = np.clip(np.sqrt(own), abs(G), abs(G).max(axis=(1, 2), keepdims=True))

@@ -18,6 +18,9 @@ class Unmet(Enum):
     BOUND_REFUTED = auto()
     VALUES_HIDDEN = auto()
     ERROR_ABOVE_TOLERANCE = auto()
+    CHANNEL_ABOVE_TOLERANCE = auto()
+    BAND_ABOVE_TOLERANCE = auto()
+    GOAL_UNRESOLVED = auto()
     UNSTABLE = auto()
     SHIFTS_STILL_MOVE = auto()
     H2_UNKNOWN = auto()
@@ -66,12 +69,16 @@ class Reduction:
     hsv: Array | None = None
     error_bound: float | None = None
     error_measured: float | None = None
+    error_relative: float | None = None
+    worst_channel: tuple[int, int] | None = None
+    error_static: float | None = None
     h2_norm: float | None = None
     h2_error: float | None = None
     h2_error_resolved: bool | None = None
 
     def transposed(self) -> "Reduction":
-        return replace(self, A=self.A.T, B=self.C.T, C=self.B.T, V=self.W, W=self.V)
+        model = replace(self, worst_channel=self.worst_channel and self.worst_channel[::-1])
+        return replace(model, A=self.A.T, B=self.C.T, C=self.B.T, V=self.W, W=self.V)
 
     def failed(self, reason: Stop | Unmet, figure: float = np.nan) -> "Reduction":
         """With this failure, unless it has one already."""

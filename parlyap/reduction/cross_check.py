@@ -74,7 +74,7 @@ def checked_h2_norm(gramians: GramianPair, solver: ShiftedSolver) -> tuple[float
     (norm, missing), agreed = gramians.h2_norm(), gramians.system.layout.all
     for small in _small_models(gramians, solver):
         # No function is larger at s than its H2 norm over √(2 Re s).
-        errors = small.errors / gramians.system.to_gain(small.points)
+        errors = small.errors / abs(gramians.system.to_gain(small.points))
         distances = errors * np.sqrt(2 * small.points.real)
         if agreed(distances <= small.h2_norm * ESTIMATE_SLACK * max(PRINTED, missing**0.5)):
             gap = abs(small.h2_norm - norm)

@@ -56,9 +56,9 @@ class GramianPair(ABC):
     def _bands(self) -> list[Band]: ...
 
     def surrogate(self) -> Surrogate:
-        """Of the part of G that vanishes at infinity."""
         # After an interruption there is no time for a closer look.
-        return Surrogate(self._bands(), self.stop not in (None, Stop.INTERRUPTED, Stop.MEMORY))
+        is_rough = self.stop not in (None, Stop.INTERRUPTED, Stop.MEMORY)
+        return Surrogate(self._bands(), is_rough, constant=self.feedthrough)
 
     def converge_for(self, order: int | None, tol: float | None, tightening: float = 1) -> None:
         """Until they serve a truncation to this order or this bound."""

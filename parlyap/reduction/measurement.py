@@ -1,10 +1,14 @@
 """The error of a reduced model, measured by solves with the full one."""
 
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from parlyap.dense import Array
+from parlyap.dense.channels import channel_scales, worst_channel
 from parlyap.dense.response import Modal, accurate_poles, resolvent, schur_response
 from parlyap.dense.sampling import frequency_grid
 from parlyap.notices import notify, show_progress
@@ -12,12 +16,16 @@ from parlyap.parallel.clock import phase
 from parlyap.reduction import Reduction
 from parlyap.reduction.response import transfer_function
 from parlyap.reduction.statics import Statics
-from parlyap.reduction.surrogate import Surrogate
+from parlyap.reduction.surrogate import CheckedGain, Surrogate
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import ShiftedSolver, SolveFailed
 from parlyap.solving.eigenvalue import eigenvalue_near
 from parlyap.systems.state_space import StateSpace
 
+Gains = dict[complex, tuple[Array, Any]]
+"""By the point s, the full model's G − D and how far that may be off."""
+
+_UNBOUNDED = 1e150  # stands for the error at a pole, since norms take no infinity
 # Frequencies that are measured. Each takes a complex factorisation, which beyond this number of
 # states is a large part of the whole reduction.
 _PEAKS, _PEAKS_IF_LARGE, _LARGE = 8, 2, 20_000
@@ -25,14 +33,14 @@ _RESONANT = 2  # of Im λ / |Re λ|; a sharper peak may lie between the points o
 _HIGH_ENOUGH = 0.5  # of the largest estimate, for a further peak to be measured
 
 
-def measured_error(
+def with_errors(
     system: StateSpace,
     solver: ShiftedSolver,
     statics: Statics,
     model: Reduction,
     surrogate: Surrogate,
-) -> float:
-    """Collective. The largest ‖G(s) − G_r(s)‖₂ at 0, at the held shifts, and at likely peaks.
+) -> Reduction:
+    """Collective. Its error is the largest ‖G(s) − G_r(s)‖₂ at 0, held shifts and likely peaks.
 
     For stable models none of these exceeds the error in H∞. If the surrogate is rough,
     the highest resonances of both models are measured too.
@@ -40,11 +48,18 @@ def measured_error(
     layout = system.layout
     show_progress("measuring the error")
     with phase("check"):
-        frequencies, expected = layout.redundantly(_likely_peaks, system, model, surrogate)
+        frequencies, expected, estimate = layout.redundantly(
+            _likely_peaks, system, model, surrogate
+        )
         if surrogate.is_rough and solver.can_afford(1j):
             frequencies += _resonances(system, solver, model, surrogate)
         peaks = [1j * w for w in (*frequencies, *surrogate.doubtful)]
-        return float(errors_at(system, solver, statics, model, surrogate, peaks, expected)[1].max())
+        full = _gains_near(system, solver, statics, surrogate, peaks, expected)
+        error = float(layout.redundantly(_errors, system, full, model).max())
+        parts = system, full, model, surrogate, estimate, reach_of(system, statics)
+        relative, channel = layout.redundantly(_worst_channel, *parts)
+    model = replace(model, error_measured=error, error_static=static_error(system, statics, model))
+    return replace(model, error_relative=relative, worst_channel=channel)
 
 
 def errors_at(
@@ -60,13 +75,31 @@ def errors_at(
 
     Errors of this ``size`` are measured to three digits.
     """
-    full, harmless = {complex(statics.point): (statics.gain, statics.rounding)}, size / 1000
+    full = _gains_near(system, solver, statics, surrogate, wanted, size)
+    return np.array(list(full)), system.layout.redundantly(_errors, system, full, model)
+
+
+def full_gains(
+    system: StateSpace,
+    solver: ShiftedSolver,
+    statics: Statics,
+    checked: CheckedGain | None,
+    wanted: list,
+    harmless: Any,
+    held: Iterable[complex] = (),
+) -> Gains:
+    """Collective. At 0, and at these points as far as it can, with errors that are harmless."""
+    full: Gains = {complex(statics.point): (statics.gain, statics.rounding)}
     try:
-        if checked := surrogate.checked_gain:
-            full |= {s: found for s in wanted if (found := checked(s))[1] <= harmless}
+        for s in wanted:
+            if (
+                checked
+                and s not in full
+                and system.layout.all((found := checked(s))[1] <= harmless)
+            ):
+                full[s] = found
         # A real point at the same distance from 0 is the next best thing to a complex one.
         rest = [s if solver.can_afford(s) else complex(abs(s)) for s in wanted if s not in full]
-        held = () if checked else solver.held  # a projection interpolates at those
         points = [s for s in dict.fromkeys([*held, *rest]) if s not in full]
         values = zip(*transfer_function(system, solver, points, harmless), strict=True)
         full |= zip(points, values, strict=True)
@@ -74,7 +107,24 @@ def errors_at(
         notify(f"the error is measured only at s = 0, since {failure}")
     except SingularShift:
         notify("the error is measured only at s = 0, since another point is a pole")
-    return np.array(list(full)), system.layout.redundantly(_errors, system, full, model)
+    return full
+
+
+def static_error(
+    system: StateSpace, statics: Statics, model: Reduction, units: Array | float = 1.0
+) -> float | None:
+    """Collective. ‖G(0) − G_r(0)‖₂, unless A is singular."""
+    if statics.point:
+        return None
+    difference = system.layout.redundantly(_difference, system, statics.gain, model, 0j)
+    return float(np.linalg.norm(units * difference, 2))
+
+
+def reach_of(system: StateSpace, statics: Statics) -> Array:
+    """Collective. Of each channel, from the steady states."""
+    model, rate = system.polynomial(), statics.spectrum.low
+    states = system.layout.column_norms(model.solutions(statics.X) / model.units(rate))
+    return model.port_sizes(rate)[0] * np.where(states > 0, states, 1)
 
 
 def affordable_points(system: StateSpace) -> int:
@@ -106,30 +156,77 @@ def _resonances(
     return [abs(pole.imag) for pole in own if pole.imag]
 
 
-def _errors(system: StateSpace, full: dict[complex, tuple], model: Reduction) -> Array:
+def _gains_near(
+    system: StateSpace,
+    solver: ShiftedSolver,
+    statics: Statics,
+    surrogate: Surrogate,
+    wanted: list,
+    size: float,
+) -> Gains:
+    checked = surrogate.checked_gain
+    held = () if checked else list(solver.held)  # a projection interpolates at those
+    return full_gains(system, solver, statics, checked, wanted, size / 1000, held)
+
+
+def _difference(system: StateSpace, G: Array, model: Reduction, s: complex) -> Array:
+    try:
+        return system.to_gain(s) * (G - model.C @ resolvent(model.A, model.B, s) - model.D)
+    except np.linalg.LinAlgError:
+        return np.full(G.shape, _UNBOUNDED)
+
+
+def _errors(system: StateSpace, full: Gains, model: Reduction) -> Array:
     """Less what may be the rounding errors of G itself."""
+    errors = [
+        np.linalg.norm(_difference(system, G, model, s), 2)
+        - abs(system.to_gain(s)) * np.linalg.norm(rounding)
+        for s, (G, rounding) in full.items()
+    ]
+    return np.where(np.array(errors) < _UNBOUNDED / 2, np.maximum(errors, 0), np.inf)
 
-    def error(s: complex) -> float:
-        try:
-            small = model.C @ resolvent(model.A, model.B, s) + model.D
-            G, rounding = full[s]
-            return float(system.to_gain(s) * max(np.linalg.norm(G - small, 2) - rounding, 0))
-        except np.linalg.LinAlgError:
-            return np.inf
 
-    return np.array([error(s) for s in full])
+def _worst_channel(
+    system: StateSpace,
+    full: Gains,
+    model: Reduction,
+    surrogate: Surrogate,
+    estimate: tuple[Array, Array],
+    reach: Array,
+) -> tuple[float, tuple[int, int]]:
+    """The surrogate's errors count as far as the full model agrees with it."""
+    (errors, peaks), gap = estimate, np.inf if surrogate.is_rough else 0.0
+    for s, (G, _) in full.items():
+        if not s.real:
+            own = surrogate.response(np.array([abs(s)]))[0]
+            gap = np.maximum(gap, abs(system.to_gain(s) * (G - own)))
+    errors = np.maximum(errors - gap, 0)
+    for s, (G, _) in full.items():
+        errors = np.maximum(errors, abs(_difference(system, G, model, s)))
+        peaks = np.maximum(peaks, abs(system.to_gain(s) * G + system.D))
+    return worst_channel(errors / channel_scales(peaks, reach))
 
 
 def _likely_peaks(
     system: StateSpace, model: Reduction, surrogate: Surrogate
-) -> tuple[list[float], float]:
-    """Where the error against the surrogate has its highest local maxima, and its largest value."""
+) -> tuple[list[float], float, tuple[Array, Array]]:
+    """Where the error against the surrogate has its highest local maxima, and its largest value.
+
+    Also each channel's largest error and its peak.
+    """
     grid = search_grid(np.concatenate([accurate_poles(model.A), surrogate.poles]))
-    difference = surrogate.response(grid) - schur_response(model.A, model.B, model.C, 1j * grid)
-    errors = system.to_gain(1j * grid) * np.linalg.norm(np.nan_to_num(difference), 2, axis=(1, 2))
+    G, factors = surrogate.response(grid), system.to_gain(1j * grid)[:, None, None]
+    small = schur_response(model.A, model.B, model.C, 1j * grid) + model.D
+    difference = factors * np.nan_to_num(G - small)
+    estimate = abs(difference).max(axis=0), abs(np.nan_to_num(factors * G + system.D)).max(axis=0)
+    errors = np.linalg.norm(difference, 2, axis=(1, 2))
     before, after = np.append(np.inf, errors[:-1]), np.append(errors[1:], 0)
     maxima = np.flatnonzero((errors > before) & (errors >= after))
     maxima = maxima[np.argsort(-errors[maxima], kind="stable")][: affordable_points(system)]
     high_enough = errors[maxima] >= _HIGH_ENOUGH * errors.max()
     high_enough[:1] = True
-    return list(grid[maxima[high_enough]]), 0.0 if surrogate.is_rough else float(errors.max())
+    return (
+        list(grid[maxima[high_enough]]),
+        0.0 if surrogate.is_rough else float(errors.max()),
+        estimate,
+    )

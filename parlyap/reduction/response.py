@@ -16,7 +16,10 @@ ACCURATE = 1e-9
 
 
 def transfer_function(
-    system: StateSpace, solver: ShiftedSolver, points: Sequence[complex], harmless: float = 0
+    system: StateSpace,
+    solver: ShiftedSolver,
+    points: Sequence[complex],
+    harmless: Array | float = 0,
 ) -> tuple[Array, Array]:
     """Collective. G − D at distinct points, and the size of its rounding errors at each.
 
@@ -34,7 +37,7 @@ def transfer_function(
 
 
 def _refined_gain(
-    system: StateSpace, solver: ShiftedSolver, s: complex, X: Array, harmless: float
+    system: StateSpace, solver: ShiftedSolver, s: complex, X: Array, harmless: Array | float
 ) -> tuple[Array, float]:
     """Twice the digits are used if defects of the size of rounding errors would show in G."""
     A, E, B, layout = system.A, system.E, system.B, system.layout

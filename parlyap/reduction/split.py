@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import scipy.linalg as sla
 
-from parlyap.dense import NEGLIGIBLE
+from parlyap.dense import NEGLIGIBLE, Array
 from parlyap.notices import counted, notify
-from parlyap.reduction import Reduction
+from parlyap.reduction import Reduction, SecondOrderForm
 from parlyap.reduction.petrov_galerkin import project
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts.spectrum import Spectrum
@@ -51,6 +52,10 @@ def with_unstable_part(
     kept = project(system.compensated(), part.V, part.W)
     if stable is None:
         return replace(kept, stable=False, kept_modes=count, error_bound=0.0, error_measured=0.0)
+    if stable.second_order:
+        V = np.hstack([part.V[0::2, : count // 2], cast(Array, stable.V)])
+        form = _with_rigid_modes(stable.second_order, kept)
+        return replace(stable, second_order=form, V=V, stable=False, kept_modes=count)
     return replace(
         stable,
         A=sla.block_diag(kept.A, stable.A),
@@ -60,4 +65,17 @@ def with_unstable_part(
         W=None if stable.W is None or kept.W is None else np.hstack([kept.W, stable.W]),
         stable=False,
         kept_modes=count,
+    )
+
+
+def _with_rigid_modes(form: SecondOrderForm, kept: Reduction) -> SecondOrderForm:
+    """The states of ``kept`` are their amplitudes, and then their velocities."""
+    k = len(kept.A) // 2
+    return SecondOrderForm(
+        sla.block_diag(np.eye(k), form.M),
+        sla.block_diag(-kept.A[k:, k:], form.damping),
+        sla.block_diag(np.zeros((k, k)), form.K),
+        np.vstack([kept.B[k:], form.B]),
+        np.hstack([kept.C[:, :k], form.C]),
+        np.hstack([kept.C[:, k:], form.Cv]),
     )

@@ -17,6 +17,9 @@ from parlyap.reduction.hankel import Hankel
 from parlyap.reduction.statics import Statics
 from parlyap.systems.state_space import StateSpace
 
+CheckedGain = Callable[[complex], tuple[Array, Array]]
+"""Collective. The full model's G(s) − D and its uncertainty, with no new factorisation."""
+
 _STIFF = 1e7  # across a wider spectrum, one matrix holds too few digits of the slow poles
 
 
@@ -49,8 +52,9 @@ class Surrogate:
     bands: list[Band]
     is_rough: bool = False
     """Whether it may lack resonances, or have them in the wrong place."""
-    checked_gain: Callable[[complex], tuple[Array, float]] | None = None
-    """Collective. The full model's G(s) − D and its uncertainty, with no new factorisation."""
+    checked_gain: CheckedGain | None = None
+    constant: Array | float = 0.0
+    """The part of G at infinity that the system's D does not hold."""
     doubtful: tuple[float, ...] = ()
     """Frequencies at which it may itself be far off."""
 
@@ -63,7 +67,7 @@ class Surrogate:
 
     def response(self, frequencies: Array) -> Array:
         """For frequencies in ascending order."""
-        return np.concatenate([band.response(frequencies) for band in self.bands])
+        return np.concatenate([band.response(frequencies) for band in self.bands]) + self.constant
 
 
 def surrogate_of_adi(

@@ -58,8 +58,7 @@ class StructureProjection(BoundedProjection):
         self, system: Linearized, model: Polynomial, spectrum: Spectrum, held: float | None = None
     ) -> None:
         self._structure = structure = system.structure
-        is_restricted, layout = structure.inverse_mass or system.projector, structure.K.layout
-        basis = Basis(layout, self._admissible if is_restricted else None, structure.units())
+        basis = Basis(layout := structure.K.layout, model.projector, structure.units())
         super().__init__(system, Terms(basis, model), Axis(spectrum, 2, held))
         all_heavy = layout.all(structure.M.diagonal > 0)
         self._fastest = np.inf if all_heavy else _SPURIOUS * spectrum.high
@@ -89,9 +88,9 @@ class StructureProjection(BoundedProjection):
         rounding = layout.redundantly(self._rounding) if model.inertias.min() == 0 else 0.0
         return Realization(modal, C, D * (abs(D) > NEGLIGIBLE * self.peak), factors, rounding)
 
-    def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, float]:
+    def checked_gain(self, solver: ShiftedSolver, s: complex) -> tuple[Array, Array]:
         G, doubt = super().checked_gain(solver, s)
-        return G, np.inf if self._structure.inverse_mass else doubt  # Q(σ) is then indefinite
+        return G, doubt + (np.inf if self._structure.inverse_mass else 0)  # Q(σ) is indefinite
 
     def states(self, z: Array) -> Array:
         V, X = self.terms.basis, self.small.X
@@ -114,14 +113,3 @@ class StructureProjection(BoundedProjection):
                 "K is singular to working precision, so the structure's stability cannot be told: "
                 "check its supports, and look for parts that are far stiffer than the rest"
             ) from None
-
-    def _unbalanced(self, r: Array) -> Array:
-        inverse = self._structure.inverse_mass
-        return self._structure.M @ inverse(r) if inverse else r
-
-    def _admissible(self, X: Array) -> Array:
-        """In balance where there is no mass, and without rigid modes. There K is definite."""
-        if inverse := self._structure.inverse_mass:
-            X = inverse(self._structure.M @ X)
-        projector = self.system.projector
-        return projector(interleaved(X, 0 * X))[0::2] if projector else X

@@ -18,14 +18,15 @@ from parlyap.dense.response import schur_response
 from parlyap.dense.svd import svd
 from parlyap.errors import InputError
 from parlyap.notices import notify
-from parlyap.reduction import Reduction, SecondOrderForm, Unmet
+from parlyap.reduction import Reduction, Unmet
 from parlyap.reduction.job import Job, Method
 from parlyap.reduction.measurement import search_grid
 from parlyap.reduction.petrov_galerkin import with_stability
 from parlyap.reduction.projected_gramians import ProjectedGramians
+from parlyap.structures.goals import small_structure
 from parlyap.structures.projection import SmallStructure
+from parlyap.structures.shapes import LEAST_INERTIA, modal_model
 
-_LEAST_INERTIA = 1e-14  # of the largest; a massless shape gets this much, so that M is definite
 _SIGNIFICANT = 1e-13  # of the heaviest direction of the weighted displacements
 _AIM = 0.9  # of the tolerance, for an error that is only estimated
 
@@ -75,16 +76,16 @@ def _chosen(
     heaviest = slowest[:, np.argsort(-np.linalg.norm(snapshots, axis=1))]
     most = int(np.count_nonzero(values > _SIGNIFICANT * values[0]))
     most = min(order or most, most)
-    inertias = np.maximum(structure.inertias, _LEAST_INERTIA * structure.inertias.max())
+    inertias = np.maximum(structure.inertias, LEAST_INERTIA * structure.inertias.max())
     surrogate = gramians.surrogate()
     grid = search_grid(surrogate.poles)
-    full = surrogate.response(grid) + gramians.feedthrough
+    full = surrogate.response(grid)
 
     def on(basis: Array) -> tuple[float, Array, Reduction]:
         # K is the identity in these coordinates, so the SVD gives the modes of the small model.
         _, periods, Yt = sla.svd(np.sqrt(inertias)[:, None] * basis, full_matrices=False)
         q = modes @ basis @ Yt.T / periods
-        model = _model(gramians, q, 1 / periods)
+        model = modal_model(gramians.projection.terms, q, 1 / periods)
         small = schur_response(model.A, model.B, model.C, 1j * grid)
         return float(np.linalg.norm(full - small, 2, axis=(1, 2)).max()), q, model
 
@@ -97,14 +98,4 @@ def _chosen(
     return q, model
 
 
-def _model(gramians: ProjectedGramians, q: Array, omega: Array) -> Reduction:
-    """For shapes that make M the identity and K the squares of ω. Its state is [ω x; x']."""
-    terms = gramians.projection.terms
-    D = q.T @ terms.projected[1] @ q
-    D, (B, C, Cv) = (D + D.T) / 2, terms.split(q.T @ terms.projected_ports)
-    A = np.block([[np.zeros_like(D), np.diag(omega)], [-np.diag(omega), -D]])
-    form = SecondOrderForm(np.eye(len(D)), D, np.diag(omega**2), B, C.T, Cv.T)
-    return Reduction(A, np.vstack([0 * B, B]), np.hstack([C.T / omega, Cv.T]), second_order=form)
-
-
-METHOD = Method(second_order_truncation)
+METHOD = Method(second_order_truncation, for_goal=small_structure, states_an_order=2)

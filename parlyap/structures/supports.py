@@ -21,6 +21,10 @@ BUCKLED = (
 )
 
 
+class FreeStructure(InputError):
+    pass
+
+
 def supported_spectrum(
     system: Linearized, solver: ShiftedSolver, rough: Spectrum, is_projection: bool
 ) -> Spectrum:
@@ -33,7 +37,7 @@ def supported_spectrum(
         )
         may_be_free = (singular or indefinite) and structure.K.is_symmetric()
         if may_be_free and (rigid := rigid_modes(structure)[0].shape[1]):
-            raise InputError(
+            raise FreeStructure(
                 f"the structure is free, with {counted(rigid, 'rigid mode')}, so a force moves it "
                 "without end and it has no Gramian. Fix its supports before you export it, or hold "
                 "it with soft springs, K + εM, that are not lost in the rounding of K. "

@@ -32,7 +32,7 @@ class _Transformed(StateSpace):
 
 class _WithoutFactor(_Transformed):
     def to_gain(self, s: Array | complex) -> Array:
-        return abs(1 - np.asarray(s)) / _ROOT_2
+        return (1 - np.asarray(s)) / _ROOT_2
 
 
 class Discrete(Kind):

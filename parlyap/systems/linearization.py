@@ -42,13 +42,26 @@ class Linearized(StateSpace):
 
     def polynomial(self) -> Polynomial:
         structure, Ct, half = self.structure, self.outputs("a projection"), int(self.A.transposed)
+        inverse = structure.inverse_mass
         return Polynomial(
             (structure.K, structure.D, structure.M),
             (1, 1, 1),
             (self.B[1::2], Ct[0::2], Ct[1::2]),
             lambda r: interleaved(r, 0 * r) if half else interleaved(0 * r, r),
             lambda X: X[half::2],
+            self._admissible_shapes if inverse or self.projector else None,
+            (lambda r: structure.M @ inverse(r)) if inverse else np.asarray,
+            structure.feedthrough,
         )
+
+    def states_for(self, V: Array, A: Array) -> Array:
+        return interleaved(V, V @ A)
+
+    def weighted(self, outputs: Array, inputs: Array) -> "Linearized":
+        structure = replace(
+            self.structure, feedthrough=outputs * self.structure.feedthrough * inputs
+        )
+        return super().weighted(outputs, inputs).view(structure=structure)
 
     def compensated(self) -> "Linearized":
         D, K = CompensatedMatrix(self.structure.D), CompensatedMatrix(self.structure.K)
@@ -68,6 +81,12 @@ class Linearized(StateSpace):
             return Diagnosis(value, "Add damping with --rayleigh")
         return super().diagnosis(value, is_marginal, np.inf)
 
+    def _admissible_shapes(self, X: Array) -> Array:
+        """In balance where there is no mass, and without rigid modes. There K is definite."""
+        if inverse := self.structure.inverse_mass:
+            X = inverse(self.structure.M @ X)
+        return self.projector(interleaved(X, 0 * X))[0::2] if self.projector else X
+
     def _keeps_units(self) -> bool:
         return True  # its solves are with the structure's own matrices
 
@@ -80,10 +99,16 @@ class Linearization(Kind):
     def __init__(self, before: Problem, purpose: Purpose, resources: ExitStack) -> None:
         super().__init__(before, purpose, resources)
         model = before.model
+        if model.modal_damping and purpose.keep is not Keep.PENCIL:
+            raise InputError(
+                "modal damping is given to the modes of a band, and this job takes all "
+                "frequencies: use reduce --band, or give the damping with --rayleigh"
+            )
         if not model.damping.nnz and purpose.keep is not Keep.PENCIL:
             raise InputError(
                 "the model has no damping, so it rings for ever and has no Gramian: give "
-                "--rayleigh ALPHA,BETA for D = αM + βK, or a matrix with --damping"
+                "--rayleigh ALPHA,BETA for D = αM + βK, or a matrix with --damping. In a band, "
+                "reduce also takes --modal-damping"
             )
         self._unknowns = unknowns = model.layout
         layout = unknowns.with_offsets(2 * unknowns.offsets)

@@ -20,3 +20,22 @@ class Polynomial:
     rhs: Operator = np.asarray
     solutions: Operator = np.asarray
     """−Q(σ)⁻¹ r is this part of the system's solve for ``rhs(r)``."""
+    projector: Operator | None = None
+    """Onto the unknowns that the model can take, unless those are all."""
+    unbalanced: Operator = np.asarray
+    """The part of a residual that those can answer."""
+    feedthrough: Array | float = 0.0
+    """What the others add to G."""
+
+    def units(self, s: float) -> Array:
+        """Collective. A column that brings the diagonal of Q(s) near 1."""
+        sizes = np.asarray(sum(s**k * abs(M.diagonal) for k, M in enumerate(self.matrices)))
+        largest = self.matrices[0].layout.max(sizes)
+        return np.where(sizes > 0, sizes, largest or 1)[:, None] ** -0.5
+
+    def port_sizes(self, s: float) -> tuple[Array, Array]:
+        """Collective. A column for the outputs and a row for the inputs, in those units."""
+        units, norms = self.units(s), self.matrices[0].layout.column_norms
+        B, *outputs = (norms(units * port) for port in self.ports)
+        C = np.asarray(sum(s**k * sizes for k, sizes in enumerate(outputs)))
+        return np.where(C > 0, C, 1)[:, None], np.where(B > 0, B, 1)[None]

@@ -137,7 +137,17 @@ class StateSpace:
 
     def polynomial(self) -> Polynomial:
         """For a projection."""
-        return Polynomial((self.A, self.E), (-1, 1), (self.B, self.outputs("a projection")))
+        ports = self.B, self.outputs("a projection")
+        return Polynomial((self.A, self.E), (-1, 1), ports, projector=self.projector)
+
+    def states_for(self, V: Array, A: Array) -> Array:
+        """The states, if the polynomial's unknowns are V z, and z' is about A z."""
+        return V
+
+    def weighted(self: Same, outputs: Array, inputs: Array) -> Same:
+        """Collective. With G times this column and this row."""
+        Ct = self.outputs("a reduction") * outputs.T
+        return self.view(B=self.B * inputs, Ct=Ct, D=outputs * self.D * inputs)
 
     @property
     def mass(self) -> SparseMatrix:
@@ -159,7 +169,7 @@ class StateSpace:
                 yield inverse
 
     def to_gain(self, s: Array | complex) -> Array:
-        """The factor from the size of an error at s to that of the model's error."""
+        """The factor from G − D at s, or from its error, to the model's."""
         return np.ones(np.shape(s))
 
     def diagnosis(self, value: complex, is_marginal: bool, radius: float) -> Diagnosis:

@@ -1,8 +1,4 @@
-"""Square-root balanced truncation, its error bound, and the check of that bound.
-
-The bound is twice the sum of the truncated Hankel singular values. Allowances are added for what
-the approximate Gramians lack and for rounding.
-"""
+"""Square-root balanced truncation, and the check of its bound."""
 
 from dataclasses import replace
 from typing import cast
@@ -12,13 +8,13 @@ import numpy as np
 from parlyap.dense import PRINTED
 from parlyap.notices import notify
 from parlyap.reduction import Failure, Reduction, Unmet
+from parlyap.reduction.all_frequencies import weighted_truncation
+from parlyap.reduction.bound import ATTAINED, bounded_model
 from parlyap.reduction.gramian_pair import LEAST_BOUND, GramianPair
+from parlyap.reduction.in_band import band_truncation
 from parlyap.reduction.job import Job, Method
-from parlyap.reduction.petrov_galerkin import graded, rounding_error, with_stability
-from parlyap.reduction.truncation import least_order, note_lower_order
+from parlyap.reduction.truncation import note_lower_order
 
-_NOTICEABLE = 1e-3  # of the bound; for less rounding the model stays in balanced coordinates
-_ATTAINED = 1 + 1e-8  # the error attains the bound if one value is truncated, so its own counts
 _TIGHTENINGS = (1, 1e-2, 1e-4)  # of the goal, as long as the model fails its check
 
 
@@ -49,7 +45,7 @@ def balanced_truncation(job: Job) -> Reduction:
         return model.failed(Unmet.VALUES_HIDDEN, gramians.noise)
     if tol is None:
         note_lower_order(model, order or 0)
-    allowance = bound - _ATTAINED * gramians.hankel.tails()[len(model.A)]
+    allowance = bound - ATTAINED * gramians.hankel.tails()[len(model.A)]
     notify(
         f"the error bound includes {allowance:.1e} for rounding and for the errors of the "
         "approximate Gramians"
@@ -66,32 +62,14 @@ def balanced_truncation(job: Job) -> Reduction:
 def _checked_model(
     job: Job, gramians: GramianPair, order: int | None, tol: float | None
 ) -> tuple[Reduction, float]:
-    model, bound = _bounded_model(gramians, order, tol)
+    model, bound = bounded_model(gramians, order, tol)
     model = job.measured(model, gramians.surrogate())
     holds = cast(float, model.error_measured) <= bound
     return model if holds else model.failed(Unmet.BOUND_REFUTED, bound), bound
 
 
-def _bounded_model(
-    gramians: GramianPair, order: int | None, tol: float | None
-) -> tuple[Reduction, float]:
-    hankel, system = gramians.hankel, gramians.system
-    tails = _ATTAINED * hankel.tails()
-    unrounded = tails + gramians.remainder.allowance(np.append(hankel.values, 0))
-    least, rounding = LEAST_BOUND * hankel.largest, gramians.noise
-
-    r = -1
-    # The rounding of one model may show that it takes a larger one.
-    while r < (needed := least_order(unrounded + rounding, gramians.rank, order, tol)):
-        r, model = needed, gramians.truncation(needed)
-        own = rounding_error(system, model)
-        if own > _NOTICEABLE * max(unrounded[r], least):
-            regraded = graded(system, model)
-            if (less := rounding_error(system, regraded)) < own / 2:
-                model, own = regraded, less
-        rounding = max(rounding, gramians.noise + own)
-    model = replace(with_stability(system, model), D=gramians.feedthrough)
-    return model, float(max(unrounded[r] + rounding, least))
+def _for_goal(job: Job) -> Reduction:
+    return band_truncation(job) if job.goal.band else weighted_truncation(job)
 
 
-METHOD = Method(balanced_truncation)
+METHOD = Method(balanced_truncation, for_goal=_for_goal)

@@ -1,0 +1,82 @@
+"""The ways in which ``reduce`` tries a model, until one suits it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+from parlyap.api.arguments import Model
+from parlyap.api.watch import Watcher
+from parlyap.errors import NotProjectable
+from parlyap.reduction import Reduction
+from parlyap.reduction.job import Method, Request, reduced
+from parlyap.shifted.solver import Limits
+from parlyap.structures.routes import route_for
+from parlyap.structures.supports import FreeStructure
+from parlyap.systems.kinds import posed
+from parlyap.systems.linearization import Linearized
+from parlyap.systems.problem import Keep, Problem
+from parlyap.systems.state_space import StateSpace
+
+Chooser = Callable[[StateSpace], StateSpace]
+"""Gives the model with the inputs that were chosen."""
+
+
+def first_that_suits(
+    model: Model,
+    name: str,
+    method: Method,
+    request: Request,
+    limits: Limits,
+    stack: ExitStack,
+    chosen: Chooser,
+) -> tuple[Problem, Reduction]:
+    """Collective. The problem lives as long as the stack."""
+    for problem, attempt in _attempts(model, name, method, request, stack, chosen):
+        try:
+            with suppress(NotProjectable):
+                route = route_for(problem)
+                return problem, reduced(chosen(problem.system), method, route, attempt, limits)
+        except FreeStructure:
+            if not request.goal.modal_damping:
+                raise
+            request = replace(request, keep_unstable=True)
+            return first_that_suits(model, name, method, request, limits, stack, chosen)
+    raise AssertionError("the last route takes any model")
+
+
+def _attempts(
+    model: Model, name: str, method: Method, request: Request, stack: ExitStack, chosen: Chooser
+) -> Iterator[tuple[Problem, Request]]:
+    """The model posed for the best route, and then as it is, for the route that takes any."""
+    strategy, goal, watch = request.shifts.strategy, request.goal, cast(Watcher, request.watch)
+    automatic = strategy == "auto" or (strategy == "given" and method.keep is Keep.H2_NORM)
+    job = f"reduce --method {name}" + " --keep-unstable" * request.keep_unstable
+    job += " with --shifts" * (strategy != "auto") + " --rtol" * bool(goal.rtol)
+    # In a band the pencil is enough, unless modes must be set apart or the time is discrete.
+    as_it_is = goal.modal_damping or (goal.band and not (request.keep_unstable or model.dt))
+    keep = Keep.PENCIL if as_it_is else method.keep
+    for is_first in (True, False):
+        stack.close()
+        is_open = is_first and automatic and method.needs_stability
+        is_open &= model.is_second_order or not request.keep_unstable
+        problem = stack.enter_context(posed(model, keep, is_open, any_basis=is_first))
+        # A checkpoint's name tells the routes apart, where a job can take either.
+        is_scaled = is_first and problem.is_constrained and not model.is_second_order
+        route = " in other states" * (problem.is_rebased or is_scaled)
+        if problem.is_projected:
+            is_new = not model.is_second_order or request.keep_unstable
+            is_new = is_new or bool(cast(Linearized, problem.system).structure.inverse_mass)
+            route = " by projection" * is_new
+        if not (route and watch.saved_job == job):
+            fingerprint = partial(_fingerprint, chosen(problem.original), model)
+            watch.begin(job + route, fingerprint, in_parts=True)
+            keeps_units = problem.is_constrained and not is_scaled
+            if as_it_is:  # a singular E says nothing of the units
+                keeps_units = not model.layout.all(problem.system.E.diagonal != 0)
+            yield problem, replace(request, keeps_units=keeps_units)
+
+
+def _fingerprint(system: StateSpace, model: Model) -> str:
+    return f"{system.fingerprint()} {system.dual().fingerprint()} {bool(model.dt)}"

@@ -1,0 +1,71 @@
+"""What ``reduce`` is asked for beyond an order: its check, and what is said of the outcome."""
+
+from typing import Any
+
+import numpy as np
+
+from parlyap.api.arguments import Model, check_positive
+from parlyap.api.frequencies import Frequencies
+from parlyap.errors import InputError
+from parlyap.notices import notify
+from parlyap.reduction import Reduction
+from parlyap.reduction.job import Method, Request
+from parlyap.reduction.reference import Goal
+
+_LOST = 0.1  # of a channel's peak
+
+
+def goal_of(model: Model, band: Frequencies | None, rtol: Any, match_dc: Any) -> Goal:
+    if rtol is not None:
+        check_positive("rtol", rtol)
+        if rtol >= 1:
+            raise InputError(f"rtol is a share of a channel's peak, such as 1e-3, and not {rtol!r}")
+    if model.modal_damping and not band:
+        raise InputError("modal damping needs a band, whose modes get it: add --band")
+    ends = band and band.omega
+    if band and model.dt:
+        if band.omega[1] * model.dt >= np.pi:
+            nyquist = band._replace(omega=np.array([np.pi / model.dt]))
+            raise InputError(
+                f"the band must end below the Nyquist frequency of {nyquist.shown[0]:g} "
+                f"{band.unit}: leave it out to get all frequencies"
+            )
+        ends = np.tan(band.omega * model.dt / 2)  # where the Cayley transform puts them
+    low, high = (0.0, 0.0) if ends is None else map(float, ends)
+    return Goal((low, high) if band else None, rtol, bool(match_dc), model.modal_damping)
+
+
+def check_request(name: str, method: Method, request: Request, has_checkpoint: bool) -> None:
+    """Refuse what has no meaning together."""
+    if request.goal and not method.for_goal:
+        raise InputError(
+            f"{name} has a measure of its own for all frequencies and channels, so it takes "
+            "neither --band, --rtol nor --match-dc: use --method bt or sobt"
+        )
+    if request.goal.band and request.shifts.strategy != "auto":
+        raise InputError("a reduction in a band takes its shifts from the band: leave out --shifts")
+    if request.goal.band and has_checkpoint:
+        raise InputError("a reduction in a band writes no checkpoint: leave out --checkpoint")
+    method.check(name, request)
+
+
+def band_facts(band: Frequencies | None) -> dict[str, Any]:
+    if not band:
+        return {}
+    low, high = map(float, band.omega)
+    return {"band_low": low, "band_high": high, "frequency_unit": band.unit}
+
+
+def comment_on(model: Reduction, goal: Goal, band: Frequencies | None) -> None:
+    if band:
+        low, high = band.shown
+        notify(
+            f"the model and its errors hold only from {low:g} to {high:g} {band.unit}: outside "
+            "that band it can be wholly wrong"
+        )
+    if not (goal.rtol or model.failure) and (model.error_relative or 0) > _LOST:
+        output, source = model.worst_channel or (0, 0)
+        notify(
+            f"the channel from input {source} to output {output} is lost, with an error of "
+            f"{model.error_relative:.0%} of its peak: --rtol 1e-3 makes every channel accurate"
+        )

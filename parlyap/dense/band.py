@@ -1,0 +1,102 @@
+"""Stable models of low order for a band, from a small matrix polynomial that holds there.
+
+With t = s / center − 1, the polynomial's states are (I + t H)⁻¹ b. Nothing in that is special at
+s = ∞, so E may be singular and G may grow with s. H is balanced in the Gramians of the band, and
+truncated. That gives good poles, but not always stable ones. So those are mirrored, and the outputs
+are then fitted anew.
+"""
+
+import numpy as np
+import scipy.linalg as sla
+
+from parlyap.dense import EPS, TINY, Array
+from parlyap.dense.doubling import narrowed
+from parlyap.dense.pencil import SchurPencil
+from parlyap.dense.response import Modal
+from parlyap.dense.svd import svd
+
+_REWEIGHTINGS = 4  # of Lawson's, which lead from least squares most of the way to the least maximum
+_LEAST_DAMPING = 1e-9  # a ratio, for a pole that comes to lie on the axis
+
+
+class BandBalancing:
+    """``outputs`` are C₀ᵀ, C₁ᵀ, … of C(s), of a lower degree than the pencil's."""
+
+    def __init__(
+        self, pencil: SchurPencil, B: Array, outputs: list[Array], frequencies: Array
+    ) -> None:
+        self._center, self._H = center, H = pencil.center, pencil.H
+        self._b = np.pad(pencil.inverse @ B, ((0, len(H) - len(B)), (0, 0)))
+        at_center = sum(center**k * C for k, C in enumerate(outputs))
+        c = np.vstack([pencil.units * C for C in (at_center, *(center * C for C in outputs[1:]))])
+        companion = SchurPencil(np.array([np.eye(len(H)), H]), 0, 1)
+        t, roots = 1j * frequencies / center - 1, np.sqrt(np.gradient(frequencies))[:, None, None]
+        Z_c, Z_o = (
+            narrowed(np.hstack([*X.real, *X.imag]))
+            for X in (
+                roots * companion.solve(t, self._b, False),
+                roots * companion.solve(t, H.T @ c, True),
+            )
+        )
+        U, values, Yt = svd(Z_o.T @ Z_c)
+        self.rank = int(np.count_nonzero(values > EPS * values.max(initial=0)))
+        self._V, self._W = Z_c @ Yt[: self.rank].T, Z_o @ U[:, : self.rank]
+
+    def dynamics(self, order: int, farthest: float) -> tuple[Array, Array]:
+        """A stable A, with no pole beyond ``farthest``, and B."""
+        center = self._center
+        V, W = (M[:, :order] / np.linalg.norm(M[:, :order], axis=0) for M in (self._V, self._W))
+        scales = abs(np.sum(W * V, axis=0)) ** -0.5
+        V, W = V * scales, W * scales
+        Wt = np.linalg.solve(W.T @ V, W.T)
+
+        def is_good(real: float, imaginary: float) -> bool:
+            h = complex(real, imaginary)
+            return (abs(h) ** 2 < real) and center * abs(h - 1) < farthest * abs(h)
+
+        T, Q, k = sla.schur(Wt @ self._H @ V, sort=is_good)
+        b, A = Q.T @ Wt @ self._b, np.zeros((order, order))
+        if 0 < k < order:
+            b[:k] += sla.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:]) @ b[k:]
+        rates = center * np.linalg.inv(T[:k, :k])
+        A[:k, :k], b[:k] = center * np.eye(k) - rates, rates @ b[:k]
+        h, X = np.linalg.eig(T[k:, k:])
+        is_far = center * abs(h - 1) >= farthest * abs(h)
+        poles = np.where(is_far, -farthest, center * (1 - 1 / np.where(is_far, 1, h)))
+        poles = 1j * poles.imag - np.maximum(abs(poles.real), _LEAST_DAMPING * abs(poles) + TINY)
+        A[k:, k:] = np.linalg.solve(X.T, (X * poles).T).T.real
+        b[k:] = -A[k:, k:] @ b[k:]
+        return A, b
+
+
+def states_of(A: Array, B: Array, frequencies: Array) -> Array:
+    """(jω I − A)⁻¹ B, with the frequencies along a first axis."""
+    return Modal.of(A, B, np.eye(len(A))).response(frequencies)
+
+
+def fitted_outputs(
+    states: Array, G: Array, weights: tuple[Array, Array], static: tuple[Array, Array] | None
+) -> tuple[Array, Array]:
+    """C and D for the least largest error, in which outputs and inputs have these weights.
+
+    ``static`` holds the states and G at s = 0, if the fit is to be exact there.
+    """
+    of_outputs, of_inputs = weights
+    lawson, best = np.ones((len(G), 1, G.shape[2])), (np.inf, G[0].real, G[0].real)
+    for _ in range(_REWEIGHTINGS + 1):
+        means = ((lawson * X.real).sum(axis=0) / lawson.sum(axis=0) for X in (states, G))
+        x, y = static or means
+        C = least_squares(states - x, G - y, np.sqrt(lawson) * of_inputs)
+        errors = abs(of_outputs * (G - y - C @ (states - x)) * of_inputs).max(axis=1, keepdims=True)
+        if not errors.max() >= best[0]:
+            best = errors.max(), C, y - C @ x
+        lawson = lawson * (errors / (errors.max() + TINY) + EPS)
+        lawson = lawson / lawson.max(axis=0).max()
+    return best[1:]
+
+
+def least_squares(X: Array, Y: Array, weights: Array) -> Array:
+    """The real C with C X ≈ Y at all frequencies, which lie along a first axis."""
+    X, Y = (np.hstack([*M.real, *M.imag]).T for M in (weights * X, weights * Y))
+    norms = np.linalg.norm(X, axis=0) + TINY
+    return sla.lstsq(X / norms, Y, lapack_driver="gelsy", cond=EPS)[0].T / norms

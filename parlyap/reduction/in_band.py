@@ -1,0 +1,154 @@
+"""Reduction in a band, from a projection that holds there."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from parlyap.dense import NEGLIGIBLE, PRINTED, Array
+from parlyap.dense.band import BandBalancing, fitted_outputs, least_squares, states_of
+from parlyap.dense.channels import port_weights
+from parlyap.errors import InputError
+from parlyap.notices import announce_plan, notify
+from parlyap.projection.band import BandProjection
+from parlyap.projection.region import Axis, spacing_for
+from parlyap.reduction import Reduction
+from parlyap.reduction.job import Job
+from parlyap.reduction.measurement import reach_of
+from parlyap.reduction.reference import Reference, resolved_grid
+from parlyap.reduction.stand_in import StandIn
+from parlyap.reduction.surrogate import CheckedGain
+from parlyap.shifted.factorization import SingularShift
+from parlyap.shifts.spectrum import Spectrum
+from parlyap.solving.stability import LAST_SUSPECTS, Stability
+
+_MOST_LOOKS = 12  # each at the resonances that the one before has found
+_NEAR = 2  # times the band's upper end; the projection knows the poles up to there
+_SUSPECT = 1e-10  # a damping ratio; a sharper peak is lost in rounding
+_FAR, _FARTHEST = 30, 1e7  # times the band's end, over the accuracy, a pole stands for ∞
+
+
+class BandStandIn(StandIn):
+    def __init__(self, job: Job) -> None:
+        assert job.goal.band
+        self.job, self.band, (system, solver, statics) = job, job.goal.band, job.probed
+        self._reach, self._stability = (
+            reach_of(system, statics),
+            Stability(system, solver, self.band[1]),
+        )
+        if not (system.input_norm and system.dual().input_norm):
+            raise InputError("B or C is zero, so G(s) = D: there is nothing to reduce")
+        if statics.point and not system.static_point and (job.goal.match_dc or not self.band[0]):
+            self._stability.check_near(0j)
+        region = self._region()
+        announce_plan("a projection for the band, with a few real shifts", *solver.describe())
+        self.projection = BandProjection(system, job.probed.unrefined, region)
+        try:
+            self._converge()
+        except SingularShift as failure:
+            raise self._stability.refusal_at(failure.shift) from None
+
+    @property
+    def accuracy(self) -> float:
+        """The least error that is asked for, over its channel's scale."""
+        return float((self._allowed() / self.reference.scales).min())
+
+    def _small_model(self) -> tuple[Callable[[Array], Array], Array]:
+        """Its response at frequencies, and its poles. Not collective."""
+        return lambda w: self.projection.gains(1j * w), self.projection.pencil.poles
+
+    def _points(self, frequencies: Array) -> Array:
+        """At which the projection must hold."""
+        return self.direction * (
+            np.union1d(frequencies, 0) if self.job.goal.match_dc else frequencies
+        )
+
+    def _region(self) -> Axis:
+        (low, high), route, statics = self.band, self.job.route, self.job.statics
+        from_zero = self.job.goal.match_dc or low <= statics.spectrum.low
+        low = min(statics.spectrum.low, high) if from_zero else low
+        # Unless its poles are known to be real, a model may resonate up to the band's end.
+        degree = route.degree if route.is_projection else 2
+        spacing = spacing_for(self.job.solver.costs, degree)
+        return Axis(Spectrum(low, high), degree, statics.point if from_zero else None, spacing)
+
+    def _converge(self) -> None:
+        projection, system = self.projection, self.job.system
+        slowest = -np.array([self.job.statics.spectrum.low], complex)
+        projection.grow_until(self._points(resolved_grid(slowest, self.band)), None)
+        for _ in range(_MOST_LOOKS):
+            pencil, (response, poles) = projection.pencil, self._small_model()
+            self.reference = Reference(
+                system.layout, response, poles, self.band, self._reach, system.D
+            )
+            points = self._points(self.reference.frequencies)
+            if not projection.grow_until(points, self._allowed()):
+                break
+        self._check_stability(system.layout.redundantly(np.array, poles))
+        doubt = projection.doubt(points, self._allowed())
+        if projection.pencil is not pencil:
+            self.reference = Reference(
+                system.layout, *self._small_model(), self.band, self._reach, system.D
+            )
+        self.reference.doubt = doubt
+
+    def _allowed(self) -> Array:
+        rtol, tol, scales = self.job.goal.rtol, self.job.tol, self.reference.scales
+        allowed = (rtol or (np.inf if tol else PRINTED)) * scales
+        return np.minimum(allowed, (tol or np.inf) / scales.size**0.5)
+
+    def _check_stability(self, poles: Array) -> None:
+        near = (abs(poles) <= _NEAR * self.band[1]) & (poles.imag >= -NEGLIGIBLE * abs(poles))
+        suspects = poles[near & (poles.real >= -_SUSPECT * abs(poles))]
+        if self.job.statics.point:  # a pole at 0 lies outside the band, or has been dealt with
+            suspects = suspects[abs(suspects) > self.job.statics.point]
+        for pole in suspects[np.argsort(abs(suspects))][:LAST_SUSPECTS]:
+            self._stability.check_near(complex(pole))
+
+    def _gains(self, points: Array) -> Array:
+        return self.projection.gains(points)
+
+    def _checked_gain(self) -> CheckedGain | None:
+        return self.projection.checked_gain if self.job.solver.definite else None
+
+
+def band_truncation(job: Job) -> Reduction:
+    """Collective. The least order within the tolerances, of which ``tol`` is for the band."""
+    stand_in, layout = BandStandIn(job), job.system.layout
+    reference, projection, terms = (
+        stand_in.reference,
+        stand_in.projection,
+        stand_in.projection.terms,
+    )
+    is_relative = job.goal.rtol or not job.tol
+    weights = port_weights(reference.scales if is_relative else np.ones_like(reference.scales))
+    B, *outputs = terms.split(terms.projected_ports)
+    ports = B * weights[1], [C * weights[0].T for C in outputs]
+    balancing = layout.redundantly(BandBalancing, projection.pencil, *ports, reference.frequencies)
+    if not balancing.rank:
+        raise InputError("G(s) is constant in the band, to rounding: there is nothing to reduce")
+    farthest = stand_in.band[1] * min(_FAR / stand_in.accuracy, _FARTHEST)
+
+    def model(order: int) -> Reduction:
+        A, B = balancing.dynamics(order, farthest)
+        B, (frequencies, G) = B / weights[1], reference.samples(np.linalg.eigvals(A) + 0j)
+        static = (-np.linalg.solve(A, B), stand_in.static_gain) if job.goal.match_dc else None
+        C, D = fitted_outputs(states_of(A, B, frequencies), G, weights, static)
+        return Reduction(A, B, C, D=D)
+
+    def states(small: Reduction) -> Array:
+        """The full model's, in the projected basis, for each of the small one's."""
+        frequencies = reference.frequencies
+        x = projection.states(1j * frequencies)[:, :, : job.system.m]
+        z = states_of(small.A, small.B, frequencies)
+        if job.goal.match_dc:  # the rest follows the inputs at once
+            x = x - projection.states(np.zeros(1, complex))[:, :, : job.system.m]
+            z = z + np.linalg.solve(small.A, small.B)
+        return least_squares(z, x, weights[1])
+
+    most = min(job.order or balancing.rank, balancing.rank)
+    found = layout.redundantly(model, stand_in.least_size(model, most, job.tol))
+    if not (job.goal.rtol or job.tol) and len(found.A) < (job.order or 0):
+        notify(f"the order is {len(found.A)}, since further states add nothing in the band")
+    V = job.system.states_for(terms.basis @ layout.redundantly(states, found), found.A)
+    return stand_in.judged(replace(found, V=V), job.tol)

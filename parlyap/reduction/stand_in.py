@@ -1,0 +1,119 @@
+"""A model of moderate order that stands in for the full one, while one for a ``Goal`` is chosen."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from parlyap.dense import Array
+from parlyap.dense.channels import worst_channel
+from parlyap.dense.response import resolvent
+from parlyap.notices import notify, show_progress
+from parlyap.parallel.clock import phase
+from parlyap.reduction import Reduction, Unmet
+from parlyap.reduction.job import Job
+from parlyap.reduction.measurement import affordable_points, full_gains, static_error
+from parlyap.reduction.petrov_galerkin import with_stability
+from parlyap.reduction.reference import Errors, Reference, least_good, summits
+from parlyap.reduction.surrogate import CheckedGain
+
+_HARMLESS = 1e-2  # of an error, for the uncertainty of its check
+
+
+class StandIn(ABC):
+    """Collective throughout."""
+
+    job: Job
+    reference: Reference
+    direction = 1j
+    """Of the points s at which it is checked against the full model."""
+
+    @abstractmethod
+    def _gains(self, points: Array) -> Array:
+        """Its G − D at such points."""
+
+    @abstractmethod
+    def _checked_gain(self) -> CheckedGain | None: ...
+
+    @property
+    def static_gain(self) -> Array:
+        statics = self.job.statics
+        return self.reference.response(np.zeros(1))[0].real if statics.point else statics.gain
+
+    def least_size(self, model: Callable[[int], Reduction], most: int, tol: float | None) -> int:
+        """For which the model is within the goal's relative tolerance, and this absolute one."""
+        rtol = self.job.goal.rtol
+
+        def excess(size: int) -> float:
+            show_progress("choosing the order", f"trying {size}")
+            try:
+                return self.reference.excess(model(size), rtol, tol)
+            except np.linalg.LinAlgError:
+                return np.inf
+
+        with phase("balancing"):
+            return self.job.system.layout.redundantly(least_good, excess, most, bool(rtol or tol))
+
+    def judged(self, model: Reduction, tol: float | None) -> Reduction:
+        """With its errors, which the full model has confirmed where they are largest."""
+        job, reference = self.job, self.reference
+        layout, rtol, made = job.system.layout, job.goal.rtol, job.solver.factorizations
+        show_progress("measuring the error")
+        with phase("check"):
+            errors = layout.redundantly(reference.errors, model)
+            sizes, norm, doubt = self._confirmed(model, errors)
+        relative, channel = worst_channel(sizes / reference.scales)
+        model = replace(
+            with_stability(job.system, model),
+            error_measured=norm,
+            error_relative=relative,
+            worst_channel=channel,
+            error_static=static_error(job.system, job.statics, model, reference.units),
+            factorizations=made,
+        )
+        if count := int(np.count_nonzero(reference.scales > 2 * reference.peaks)):
+            notify(
+                f"in {count} of the {reference.peaks.size} channels the response is zero, or "
+                "negligible beside the others of its input and its output, so the error is held "
+                "against those"
+            )
+        relative_doubt = float((doubt / reference.scales).max())
+        if rtol and not ((sizes + doubt) / reference.scales).max() <= rtol:
+            if relative_doubt > rtol / 2:
+                return model.failed(Unmet.GOAL_UNRESOLVED, relative_doubt)
+            return model.failed(Unmet.CHANNEL_ABOVE_TOLERANCE, relative + relative_doubt)
+        if tol and not (worst := norm + float(np.linalg.norm(reference.units * doubt))) <= tol:
+            return model.failed(Unmet.BAND_ABOVE_TOLERANCE, worst)
+        if not (rtol or tol) and relative_doubt > max(relative, _HARMLESS**3):
+            notify(f"the errors are uncertain by {relative_doubt:.1e} of a channel's peak")
+        return model
+
+    def _confirmed(self, model: Reduction, errors: Errors) -> tuple[Array, float, Array]:
+        """Each channel's largest error, the largest norm, and the doubt about the first."""
+        job, reference = self.job, self.reference
+        shares = (errors.sizes / reference.scales).max(axis=(1, 2))
+        ranked = [int(errors.norms.argmax()), *summits(shares)]
+        frequencies = errors.frequencies[
+            list(dict.fromkeys(ranked))[: affordable_points(job.system)]
+        ]
+        harmless = _HARMLESS * max(shares.max(), job.goal.rtol or 0) * reference.scales
+        wanted = [complex(self.direction * w) for w in np.sort(frequencies)]
+        wanted = [s for s in wanted if (s or not job.statics.point) and job.solver.can_afford(s)]
+        full = full_gains(
+            job.system, job.solver, job.statics, self._checked_gain(), wanted, harmless
+        )
+        points = np.array([s for s in wanted if s in full])
+        if not points.size:
+            notify("the full model could not be solved where the error peaks, so it is an estimate")
+            return errors.sizes.max(axis=0), float(errors.norms.max()), reference.doubt
+
+        def compared() -> tuple[Array, float, Array]:
+            gaps = np.array([full[s][0] for s in points]) - self._gains(points)
+            small = np.array([model.C @ resolvent(model.A, model.B, 1j * abs(s)) for s in points])
+            E = reference.response(abs(points)) + gaps - small - model.D
+            norms = np.append(errors.norms, np.linalg.norm(reference.units * E, 2, axis=(1, 2)))
+            doubt = np.maximum(reference.doubt, abs(gaps).max(axis=0))
+            return np.vstack([errors.sizes, abs(E)]).max(axis=0), float(norms.max()), doubt
+
+        return job.system.layout.redundantly(compared)
