@@ -94,18 +94,21 @@ class Level:
             return
         if smoother != self._smoother:
             self._drop_pc()
-        self._shift, self._smoother, mat = shift, smoother, self.summed(self.powers(shift))
+        self._shift, self._smoother, mat = np.nan, smoother, self.summed(self.powers(shift))
         if smoother != "jacobi":
+            if not self.layout.all(_diagonal(mat) != 0):  # PETSc would fail on some ranks only
+                raise InnerFailure("σE − A has zeros on its diagonal")
             options = {**_OPTIONS[smoother], "sub_pc_type": "icc" if symmetric else "ilu"}
             self._pc = self._pc or _preconditioner(mat, smoother, options)  # it follows the values
             self._weights = 1.0
             self._weights = _RELAXATION / self._radius(lambda x: self.smoothed(self.times(x)))
-            return
-        if self._radii is None:
-            self._radii = np.array([self._sizes(k, symmetric) for k in range(len(self.terms))])
-        signs = np.where(self.powers(shift) @ self.diagonals < 0, -1, 1)
-        radii = abs(self.powers(shift)) @ self._radii
-        self._weights = (_RELAXATION * signs / (radii + TINY))[:, None]
+        else:
+            if self._radii is None:
+                self._radii = np.array([self._sizes(k, symmetric) for k in range(len(self.terms))])
+            signs = np.where(self.powers(shift) @ self.diagonals < 0, -1, 1)
+            radii = abs(self.powers(shift)) @ self._radii
+            self._weights = (_RELAXATION * signs / (radii + TINY))[:, None]
+        self._shift = shift
 
     def smoothed(self, R: Array) -> Array:
         """One step from zero."""

@@ -96,6 +96,17 @@ def test_equilibration_costs_no_iterations():
     assert count < 1.3 * iterations(system, K, E, [0])
 
 
+@pytest.mark.many_ranks
+def test_a_smoother_that_fails_on_one_rank_is_given_up_on_all(monkeypatch):
+    monkeypatch.setattr("parlyap.shifted.iterative._SMOOTHERS", [("sor", 2000)])
+    A = sp.diags([-3.0, -4.0, 3.0], [-1, 0, 1], (1300, 1300)).tolil()
+    A[5, 5] = 1
+    system = parlyap.System(A.tocsr(), np.ones(1300))
+    with prepared(system, Limits(solver="iterative"), known=Spectrum(1, 10)) as (solver, _):
+        X = system.layout.gather(solved(solver, 1 + 0j, system.B, False))
+    np.testing.assert_allclose((A - sp.identity(1300)) @ X, 1)
+
+
 @pytest.mark.long
 def test_a_board_reduces_as_with_the_direct_solver():
     system = generate("board", 10)
