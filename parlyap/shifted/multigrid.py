@@ -274,7 +274,7 @@ def _regular(mat: PETSc.Mat) -> PETSc.Mat:
     """Coarse unknowns may depend on each other: two nodes have only five rigid motions."""
     diagonal = mat.getDiagonal()
     values = diagonal.array.real
-    diagonal.array[:] = np.where(values, (1 + NEGLIGIBLE) * values, values.sum())
+    diagonal.array[:] = values + NEGLIGIBLE * np.where(values, values, values.sum())
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     mat.setDiagonal(diagonal)
     diagonal.destroy()

@@ -97,6 +97,14 @@ def test_equilibration_costs_no_iterations():
 
 
 @pytest.mark.many_ranks
+def test_a_part_without_capacity_costs_no_iterations():
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (60, 60))
+    K, E = sp.kronsum(line, line), sp.diags(1.0 * (np.arange(3600) < 700))
+    system = parlyap.System(-K, np.ones(3600), E=E)
+    assert iterations(system, K, E, [0.01, 1]) < 1.3 * iterations(system, K, E, [0])
+
+
+@pytest.mark.many_ranks
 def test_a_smoother_that_fails_on_one_rank_is_given_up_on_all(monkeypatch):
     monkeypatch.setattr("parlyap.shifted.iterative._SMOOTHERS", [("sor", 2000)])
     A = sp.diags([-3.0, -4.0, 3.0], [-1, 0, 1], (1300, 1300)).tolil()
