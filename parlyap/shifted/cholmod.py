@@ -29,6 +29,10 @@ _UNEVEN_COLUMNS = 4  # a mesh's factor takes so many times the flops of one with
 # its solves than it loses in factorising.
 _SIMPLICIAL_COLUMN = 30
 _SIMPLICIAL_FLOP, _SUPERNODAL_ROW = 0.6e-9, 1.5e-6  # seconds, beside those of ``Costs``
+_DEFINITE = (
+    "symmetric definite matrices, with positive diagonals in −A and E, or in K, M and the damping. "
+    "This model lacks them:"
+)
 
 
 class Cholmod(Factorization):
@@ -39,7 +43,7 @@ class Cholmod(Factorization):
     def __init__(self, pencil: Pencil, method: str) -> None:
         super().__init__(pencil, paired=False, cholesky=True)
         # L Lᵀ, since the simplicial L D Lᵀ would pass over negative pivots.
-        self._options = {"factor": method, "final_asis": 0, "final_ll": 1}
+        self._options = {"factor": method, "final_asis": 0, "final_ll": 1, "print": 0}
 
     def _analyse(self) -> Estimates:
         """petsc4py has no symbolic factorisation."""
@@ -88,7 +92,7 @@ class CholmodSolver(DirectSolver):
         is_other = is_chosen_by_user() or "parlyap_pc_factor_mat_solver_type" in user_options()
         for is_met, need in (
             (has_package("suitesparse"), "a PETSc with SuiteSparse: build one, or"),
-            (form.definite, "symmetric definite matrices, and this model's are not:"),
+            (form.definite, _DEFINITE),
             (limits.groups in ("auto", ranks), "one rank a group: leave out --groups, or"),
             (not is_other, "its own KSP: name no other in the -parlyap_ options, or"),
         ):
@@ -121,8 +125,8 @@ class CholmodSolver(DirectSolver):
 
     def _factorize(self, sweep: Sequence[complex]) -> None:
         super()._factorize(sweep)
-        if not self.definite or any(shift.imag for shift in sweep):
-            notify("MUMPS has taken the shifts that are complex or negative, since CHOLMOD cannot")
+        if self.definite and any(shift.imag for shift in sweep):
+            notify("MUMPS has taken the complex shifts, since CHOLMOD cannot")
 
     def _give_up_cholesky(self, shift: float) -> None:
         if shift >= 0:
@@ -131,4 +135,5 @@ class CholmodSolver(DirectSolver):
                 "working precision, the model is not stable or its matrices are not definite. "
                 "Use --solver direct, which needs no definite matrices"
             ) from None
+        notify(f"MUMPS takes over, since CHOLMOD cannot factorise at the shift {shift:.3g}")
         super()._give_up_cholesky(shift)

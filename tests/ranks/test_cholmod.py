@@ -1,5 +1,6 @@
 """``solver="cholmod"``."""
 
+import ctypes
 import logging
 
 import numpy as np
@@ -12,6 +13,9 @@ import parlyap
 from parlyap.analysis import frequency_response, h2_norm, hankel_singular_values
 from parlyap.models import generate
 from parlyap.parallel.stack import has_package
+from parlyap.shifted.accurate import solved
+from parlyap.shifted.solver import Limits
+from parlyap.solving.preparation import prepared
 
 pytestmark = [
     pytest.mark.many_ranks,
@@ -79,10 +83,22 @@ def test_either_solver_resumes_the_other(solvers, tmp_path):
 
 @pytest.mark.core
 @pytest.mark.parametrize("A", [chain(90, 1.2), full(90) + 1.5 * np.eye(90)])
-def test_a_negative_pivot_in_one_group_is_refused_on_all_ranks(A):
+def test_a_negative_pivot_in_one_group_is_refused_on_all_ranks(A, capfd):
     assert np.linalg.eigvalsh(truth.dense(A))[-1] > 0.1
     with refused("not positive at the shift 0.1: .* not stable or .* --solver direct"):
         parlyap.solve(parlyap.System(A, np.ones(90)), shifts=[50, 0.1], solver="cholmod")
+    ctypes.CDLL(None).fflush(None)
+    assert "CHOLMOD warning" not in capfd.readouterr().out
+
+
+def test_mumps_is_named_for_all_that_it_takes(caplog):
+    system = parlyap.System(chain(30), np.ones(30))
+    with prepared(system, Limits(solver="cholmod")) as (solver, _):
+        for shift, said in [(1j, "the complex shifts"), (-1.5, "takes over"), (2, "takes over")]:
+            with caplog.at_level(logging.INFO, "parlyap"):
+                X = np.vstack(WORLD.allgather(solved(solver, complex(shift), system.B, False)))
+            np.testing.assert_allclose((chain(30) - shift * sp.identity(30)) @ X, 1)
+            assert said in [text for text in caplog.messages if "MUMPS" in text][-1]
 
 
 def test_a_stable_pencil_that_is_not_definite_is_not_called_unstable():
@@ -98,6 +114,8 @@ def test_what_it_cannot_serve_is_refused():
     for system in (generate("convdiff2d", 8), parlyap.System(-chain(9), np.ones(9))):
         with refused("needs symmetric definite matrices.*--solver direct"):
             parlyap.solve(system, solver="cholmod")
+    with refused("positive diagonals in −A and E"):  # stable, symmetric, and definite
+        parlyap.solve(parlyap.System(-chain(9), np.ones(9), E=chain(9, 0.5)), solver="cholmod")
     with refused("raise --max-memory, or use fewer ranks on a node"):
         parlyap.solve(heat, max_memory="10M", solver="cholmod")
     with refused("needs real shifts"):
