@@ -91,11 +91,16 @@ def read_mesh(path: Path) -> Mesh:
 
 
 def _from_deck(meshio: Any, path: Path, text: str) -> tuple[Any, Array]:
-    """meshio forgets the nodes' numbers, and all of several *NODE cards but the last."""
-    nodes = "".join(re.findall(r"(?m)^\*NODE(?:,.*)?$([^*]*)", text)).replace(",\n", "\n") + "\n"
-    if not nodes.strip():
+    """meshio forgets the nodes' numbers, and all of several *NODE cards but the last.
+
+    Nor does it know Fortran's exponents, or that a coordinate which is left out is 0.
+    """
+    lines = "".join(re.findall(r"(?m)^\*NODE(?:,.*)?$([^*]*)", text)).replace("D", "E").split()
+    if not lines:
         raise InputError(f"{path} has no *NODE card: give the deck that holds the mesh")
-    numbers = np.array(re.findall(r"(?m)^\d+", nodes), dtype=np.int64)
+    numbers = np.array([line.partition(",")[0] for line in lines], dtype=np.int64)
+    rows = (",".join(word or "0" for word in f"{line},,,".split(",")[:4]) for line in lines)
+    nodes = "\n".join(["", *rows, ""])
     elements = "\n".join(re.findall(r"(?m)^\*ELEMENT,[^*]*", text))
     with suppress(meshio.ReadError, KeyError):
         return meshio.abaqus.read(io.StringIO(f"*NODE{nodes}{elements}")), numbers

@@ -204,6 +204,13 @@ def test_a_deck_s_nodes_are_matched_by_number(folder):
         parlyap.load(folder / "job", forces="66.1", mesh=folder / "block.inp")
 
 
+def test_a_deck_may_leave_out_zeros(folder):
+    once((folder / "short.inp").write_text, "*NODE\n4\n7, 1.5\n2, , 2.d-1,\n9, 1, 2, 3, 0, 0, 1\n")
+    found = read_mesh(folder / "short.inp")
+    assert found.numbers.tolist() == [4, 7, 2, 9]
+    assert found.points.tolist() == [[0, 0, 0], [1.5, 0, 0], [0, 0.2, 0], [1, 2, 3]]
+
+
 @needs_ccx
 def test_incompatible_modes_take_no_part_in_rigid_motions(folder):
     once(run, folder / "job", block("C3D8I").split("*NSET")[0] + EXPORT)
