@@ -35,9 +35,10 @@ def iterate(
     state = [solution[:, active], np.asfortranarray(B[:, active])]
     steps, count = method(layout, Q, preconditioner, state), 0
     while active.size:
-        next(steps)
+        with np.errstate(all="ignore"):  # a singular Q leaves no numbers, which is a failure
+            next(steps)
+            left = layout.column_norms(state[1]) / start[active]
         count += 1
-        left = layout.column_norms(state[1]) / start[active]
         if not (left < 1 / EPS).all():
             raise InnerFailure("it diverges")
         if (done := left <= rtols[active]).any():

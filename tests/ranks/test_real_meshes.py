@@ -115,6 +115,13 @@ def test_a_smoother_that_fails_on_one_rank_is_given_up_on_all(monkeypatch):
     np.testing.assert_allclose((A - sp.identity(1300)) @ X, 1)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_singular_matrix_draws_no_warning_from_numpy():
+    system = parlyap.System(np.array([[-4.0, 4], [4, -4]]), np.eye(2, 1))
+    with refused("marginally stable"):
+        parlyap.solve(system, method="adi", solver="iterative")
+
+
 @pytest.mark.long
 def test_a_board_reduces_as_with_the_direct_solver():
     system = generate("board", 10)
