@@ -2,7 +2,7 @@
 
 PETSc's smoothed aggregation gives the interpolations, for Q₀. Each term is then projected onto each
 level, so that a new shift costs only a sum of matrices, and its smoother. PETSc's own cycle takes
-one column at a time, and so about one and a half times as long for four.
+one column at a time, and so with Jacobi up to one and a half times as long for four.
 """
 
 from contextlib import ExitStack
