@@ -27,7 +27,7 @@ _COARSEST = 1200  # unknowns; every rank factorises so many densely in some hund
 _MOST_DENSE = 3000  # if aggregation stops above this, the last level is only smoothed
 _STRONG = 0.01  # of the diagonal; weaker couplings, as across a jump of the material, join no nodes
 # Large aggregates cannot bend. A threshold keeps them small, but would tear the finest nodes apart.
-_FOR_RIGID_MOTIONS = {"pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": "-1,0.05"}
+_FOR_RIGID_MOTIONS = {"pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": "0,0.05"}
 _RITZ_STEPS, _RITZ_MARGIN = 8, 1.03  # so few steps end short of the largest eigenvalue
 _RELAXATION = 1.5  # over the largest eigenvalue: below 2, and best for the upper two thirds
 # Of PETSc's smoothers. In asm each rank factorises its rows incompletely, in an order that does not
@@ -214,6 +214,10 @@ def aggregation(
         temporary.callback(mat.destroy)
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if near_null is not None:
+            # Unknowns that it does not move, as inside elements, join no aggregate.
+            resting = fine.layout.start + np.flatnonzero(~near_null.any(axis=1))
+            mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
+            mat.zeroRowsColumns(resting.astype(PETSc.IntType))
             vectors = [mat.createVecRight() for _ in near_null.T]
             for vector, column in zip(
                 vectors, fine.layout.orthonormalized(near_null).T, strict=True

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import sys
+from contextlib import ExitStack
 from functools import reduce
 from itertools import product
 
@@ -20,6 +21,8 @@ import parlyap
 from parlyap.io.mesh import read_mesh
 from parlyap.models import generate
 from parlyap.shifted.accurate import solved
+from parlyap.shifted.multigrid import Level, aggregation
+from parlyap.shifted.quadratic import QuadraticForm, Structure
 from parlyap.shifted.solver import Limits
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.solving.preparation import prepared
@@ -224,6 +227,21 @@ def test_incompatible_modes_take_no_part_in_rigid_motions(folder):
     system = parlyap.load(folder / "job", forces="20.1", mesh=folder / "job.inp")
     K, R = system.K.dense(), system.layout.gather(system.K.near_null)
     assert R.shape == (96, 6) and abs(K @ R).max() < 1e-10 * abs(K).max()
+
+
+@needs_ccx
+@pytest.mark.many_ranks
+def test_incompatible_modes_do_not_swell_the_coarse_grid(folder):
+    points = {p: np.array(p) / 8 for p in product(range(13), range(4), range(4))}
+    square, corners = [(0, 0), (1, 0), (1, 1), (0, 1)], product(range(12), range(3), range(3))
+    elements = [[(i + a, j + b, k + c) for c in (0, 1) for a, b in square] for i, j, k in corners]
+    deck = mesh("C3D8I", points, elements) + "*SOLID SECTION,ELSET=E,MATERIAL=STEEL\n"
+    once(run, folder / "job", deck + "*NSET,NSET=R,GENERATE\n1,16\n*BOUNDARY\nR,1,3\n" + EXPORT)
+    system = parlyap.load(folder / "job", forces="208.3", mesh=folder / "job.inp")
+    with ExitStack() as resources:
+        fine = Level.of(QuadraticForm(Structure(system.M, system.M, system.K)), resources)
+        first, *_ = aggregation(fine, True, system.K.near_null, 1, resources)
+        assert first.getSize()[1] < system.layout.n / 4
 
 
 @needs_ccx
