@@ -156,6 +156,8 @@ class DefiniteGramians(ProjectedGramians):
     _goal_share, _orders = TWO_SIDED_SHARE, (MAX_ORDER,)
 
     def _balance(self) -> None:
+        if not self._solver.definite:  # only a fast shift shows that of E
+            raise NotProjectable
         super()._balance()
         allowed = max(LEAST_BOUND * self.projection.peak / ABOVE_NOISE, self.statics.rounding)
         if self.projection.exhausted or not self.hankel.noise <= allowed:

@@ -121,3 +121,11 @@ def test_the_trace_of_mass_in_a_massless_direction_counts_in_the_bound(models):
         parlyap.load(name, rayleigh=(2, 1e-6), **options), order=20, keep_unstable=True
     )
     assert rom.error_measured <= rom.error_bound < 1e-7 * rom.hsv[0]
+
+
+def test_a_mass_that_a_fast_shift_shows_to_be_indefinite_is_not_projected():
+    A, B, C, _, E = truth.layered(120, contrast=1)
+    A, E = sp.block_diag([A, -np.eye(2)]), sp.block_diag([E, [[1, 2], [2, 1]]])
+    B, C = np.pad(B, ((0, 2), (0, 0))), np.pad(C, ((0, 0), (0, 2)))
+    with refused("unstable"):
+        parlyap.reduce(parlyap.System(A, B, C, E=E), order=5)
