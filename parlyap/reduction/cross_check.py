@@ -31,6 +31,8 @@ _SLACK = 10  # times an error that is only estimated
 
 class _SmallModel(NamedTuple):
     is_careful: bool
+    expected_norm: float
+    """Its H2 norm as the large model's Gramians have it."""
     h2_norm: float
     hsv: Array
     points: Array
@@ -78,11 +80,15 @@ def checked_h2_norm(gramians: GramianPair, solver: ShiftedSolver) -> tuple[float
         errors = small.errors / gramians.system.to_gain(small.points)
         distances = errors * np.sqrt(2 * small.points.real)
         if agreed(distances <= small.h2_norm * _SLACK * max(PRINTED, missing**0.5)):
-            gap = abs(small.h2_norm - norm)
-            if agreed(gap <= norm * max(PRINTED, _SLACK * missing)):
+            # A state that it lacks has the share 2 σ² |λ| of the square, so a fast one counts.
+            lacking = gramians.hankel.values[gramians.rank :]
+            most = 2 * gramians.statics.spectrum.high * (lacking @ lacking)
+            rest = np.clip(norm**2 - small.expected_norm**2, 0, most)
+            found = float(np.sqrt(small.h2_norm**2 + rest))
+            if agreed((gap := abs(found - norm)) <= norm * max(PRINTED, _SLACK * missing)):
                 return norm, max(missing, 2 * gap / (norm + TINY))
             if small.is_careful:
-                return small.h2_norm, max(missing, PRINTED)
+                return found, max(missing, PRINTED)
     return norm, missing
 
 
@@ -94,6 +100,7 @@ def _small_models(gramians: GramianPair, solver: ShiftedSolver) -> Iterator[_Sma
     show_progress("checking the figures")
     surrogate = gramians.surrogate()
     model = project(system, *gramians.hankel.bases(gramians.rank))
+    expected = float(np.linalg.norm(model.C * gramians.hankel.values[: gramians.rank] ** 0.5))
     for is_careful in (False, True):
         with phase("check"):
             if is_careful:
@@ -104,7 +111,7 @@ def _small_models(gramians: GramianPair, solver: ShiftedSolver) -> Iterator[_Sma
             whole, size = replace(model, D=gramians.feedthrough), PRINTED * gramians.hankel.largest
             errors = errors_at(system, solver, gramians.statics, whole, surrogate, figures[2], size)
             solver.factorizations = made
-        yield _SmallModel(is_careful, *figures[:2], *errors)
+        yield _SmallModel(is_careful, expected, *figures[:2], *errors)
     gramians.stop = Stop.REFUTED
 
 

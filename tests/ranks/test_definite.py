@@ -129,3 +129,14 @@ def test_a_mass_that_a_fast_shift_shows_to_be_indefinite_is_not_projected():
     B, C = np.pad(B, ((0, 2), (0, 0))), np.pad(C, ((0, 0), (0, 2)))
     with refused("unstable"):
         parlyap.reduce(parlyap.System(A, B, C, E=E), order=5)
+
+
+def test_a_fast_mode_below_the_rounding_of_a_slow_one_counts_in_the_h2_norm():
+    n = 120
+    A = np.eye(n, k=1) + np.eye(n, k=-1) - np.diag([1 + 1e-6, *[2] * (n - 2), 1])
+    poles, shapes = np.linalg.eigh(A)
+    poles, residues = np.append(poles, -1e6), np.append(shapes.mean(axis=0) ** 2, 1e4)
+    expected = np.sqrt(residues @ (-1 / np.add.outer(poles, poles)) @ residues)
+    B = np.append(np.full(n, 1 / n), 100)[:, None]
+    system = parlyap.System(sp.block_diag([sp.csr_matrix(A), [[-1e6]]]), B, B.T)
+    assert analysis.h2_norm(system) == pytest.approx(expected, rel=1e-6)
