@@ -92,6 +92,10 @@ class BoundedProjection(Projection):
         )
         return 2 * float(np.linalg.norm(errors, axis=(1, 2)).max())  # since it is no worst case
 
+    def _finish_round(self) -> None:
+        super()._finish_round()
+        self.h2_errors = self._layout.comm.bcast(self.h2_errors)  # ranks must decide alike
+
     def _solve_small_model(self) -> None:
         self.small, self.response, self.peak = self._layout.redundantly(self._solved)
 
