@@ -29,10 +29,11 @@ class SchurPencil:
         self._out, self._in = units * U[:n], U[:n].conj().T @ inverse * units.T
 
     def solve(self, points: Array, B: Array, transposed: bool) -> Array:
-        """Q(s)⁻¹ B or Q(s)⁻ᵀ B, with the points along a first axis."""
+        """Q(s)⁻¹ B or Q(s)⁻ᵀ B, with the points along a first axis, which B may have too."""
         into, out = (self._out.T, self._in.T) if transposed else (self._in, self._out)
-        T, B, states = np.array(self._T, order="F"), into @ B, []
-        for t in (points - self._center) / self._scale:
+        T, shape = np.array(self._T, order="F"), (len(points), len(into), B.shape[-1])
+        states = np.array(np.broadcast_to(np.tensordot(B, into, (-2, 1)).swapaxes(-1, -2), shape))
+        for t, z in zip((points - self._center) / self._scale, states, strict=True):
             np.fill_diagonal(T, self._T.diagonal() + 1 / t)
-            states.append(sla.solve_triangular(T, B / t, int(transposed), check_finite=False))
-        return np.tensordot(np.reshape(states, (-1, *B.shape)), out, (1, 1)).swapaxes(1, 2)
+            z[:] = sla.solve_triangular(T, z / t, int(transposed), check_finite=False)
+        return np.tensordot(states, out, (1, 1)).swapaxes(1, 2)

@@ -60,4 +60,4 @@ def highest_shift(spectrum: Spectrum, degree: int) -> float:
 
 
 def _intervals(low: float, high: float, spacing: float) -> int:
-    return int(np.ceil(np.log(high / low) / np.log(spacing)))
+    return int(np.ceil((np.log(high) - np.log(low)) / np.log(spacing)))

@@ -128,9 +128,13 @@ class Sweep(Projection):
         return self.exhausted or self.residual <= self.target
 
     def _finish_round(self) -> None:
-        for index in np.flatnonzero(self._active & (self._open > 0)):
+        served = np.flatnonzero(self._active & (self._open > 0))
+        for index in served:
             self._earlier[index] = self._small
+        has_grown = len(self.basis) > self.response.q.shape[1]
         super()._finish_round()
+        self._open = self._layout.comm.bcast(self._open)  # unlike processors may count otherwise
+        self.exhausted |= not has_grown and bool(self._open[served].any())
 
     def _solve_small_model(self) -> None:
         terms = self.terms.projected * np.array(self.terms.model.signs)[:, None, None]
@@ -170,11 +174,15 @@ class Sweep(Projection):
         terms, (points, q, _) = self.terms, response
         (b, c), (x, y) = terms.sides(terms.projected_ports, points), terms.sides(q, points)
         yT, known = y.swapaxes(1, 2), len(self._noise)
-        G = c.swapaxes(1, 2) @ x + yT @ terms.imbalance(points, x, 0)
+        r = terms.imbalance(points, x, 0)
+        G = c.swapaxes(1, 2) @ x + yT @ r
         # An entry is measured against the largest, unless its own ports respond less than that.
         own = abs(np.sum(c * y, axis=1))[:, :, None] * abs(np.sum(b * x, axis=1))[:, None]
         scale = np.clip(np.sqrt(own), abs(G), abs(G).max(axis=(1, 2), keepdims=True))
         allowed, rounding = self._allowance(points, G, scale) + TINY, terms.rounding(points, y, x)
+        if self._small:  # its solves lose digits far from the center, which a refinement shows
+            step = self._small.solve(points, r, False)
+            rounding += abs(c.swapaxes(1, 2) @ step - yT @ terms.times(points, step, 0))
         cancellation = abs(yT[:, :, :known] @ self._noise @ x[:, :known])
         missing = self._changes(points, x, y, scale) / np.maximum(allowed, rounding)
         shares = missing, rounding / allowed, cancellation / allowed

@@ -58,11 +58,15 @@ class Terms:
 
     def imbalance(self, points: Array, x: Array, first: int) -> Array:
         """Vᵀ r from this row on, at each point, for states x in the leading columns and ports."""
-        r = self.projected_ports[first:, : x.shape[2]]
-        for theta, term in zip(self.coefficients(points).T, self.projected, strict=True):
-            product = np.tensordot(x, term[first:, : x.shape[1]], (1, 1)).swapaxes(1, 2)
-            r = r - theta[:, None, None] * product
-        return r
+        return self.projected_ports[first:, : x.shape[2]] - self.times(points, x, first)
+
+    def times(self, points: Array, x: Array, first: int) -> Array:
+        """The same rows of Vᵀ Q(s) V x."""
+        products = (
+            theta[:, None, None] * np.tensordot(x, term[first:, : x.shape[1]], (1, 1))
+            for theta, term in zip(self.coefficients(points).T, self.projected, strict=True)
+        )
+        return np.asarray(sum(products)).swapaxes(1, 2)
 
     def sizes(self, points: Array) -> Array:
         """Of the diagonal of Vᵀ Q(s) V at each point, were its terms not to cancel."""

@@ -12,6 +12,7 @@ import parlyap
 from parlyap.analysis import frequency_response
 from parlyap.api.response import responding
 from parlyap.models import generate
+from parlyap.projection.basis import Basis
 from parlyap.projection.sweep import Sweep
 from parlyap.shifted.costs import Costs
 from parlyap.shifted.solver import Limits
@@ -131,3 +132,16 @@ def test_later_points_need_no_new_factorisation(factorised):
         made, G = len(factorised()), response(omega[1:-4:4])
     assert len(factorised()) == made
     assert_close(G, exact(model, 1j * omega[1:-4:4]))
+
+
+@pytest.mark.parametrize("tiny", [1e-14, 1e-30, 1e-320])
+def test_a_tiny_frequency_in_place_of_zero_spoils_no_other(tiny):
+    model, omega = structures.chain(100), np.append(tiny, np.geomspace(0.01, 10, 20))
+    G = frequency_response(parlyap.SecondOrderSystem(**model.arguments()), omega)
+    assert_close(G, once(model.response, omega))
+
+
+def test_a_basis_that_cannot_grow_ends_the_projection(monkeypatch):
+    monkeypatch.setattr(Basis, "added_by", lambda _, X: X[:, :0])
+    model, omega = truth.layered(100, contrast=1), np.geomspace(0.1, 100, 20)
+    assert_close(frequency_response(parlyap.System(*model), omega), exact(model, 1j * omega))
