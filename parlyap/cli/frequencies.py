@@ -13,8 +13,9 @@ def listed(text: str) -> Array:
         if ":" not in text:
             return np.array([float(word) for word in text.split(",")])
         low, high, count = text.split(":")
-        return np.geomspace(float(low), float(high), int(count))
-    except ValueError:
+        with np.errstate(invalid="raise"):  # the ends differ in sign
+            return np.geomspace(float(low), float(high), int(count))
+    except (ValueError, FloatingPointError):
         raise InputError(
             f"cannot read the frequencies {text!r}: write 0,1,10 or 1e-3:1e3:50"
         ) from None
