@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parlyap.dense import PRINTED, Array
+from parlyap.dense import PRINTED, TINY, Array
 from parlyap.errors import InputError
 from parlyap.projection.growth import MAX_ORDER
 from parlyap.projection.region import around, spacing_for
@@ -54,7 +54,7 @@ class Responses:
             raise InputError(
                 f"the system has a pole at the frequency {omega:g}: leave that one out"
             ) from None
-        is_spoilt = ~(errors <= PRINTED * np.linalg.norm(G, axis=(1, 2)))
+        is_spoilt = ~(errors <= PRINTED * abs(G).max(axis=(1, 2)) + TINY)
         G = G[positions] + system.D
         G = np.where(points.imag[:, None, None] < 0, G.conj(), G)
         return G, frequencies[is_spoilt[positions]]

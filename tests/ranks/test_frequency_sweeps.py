@@ -145,3 +145,13 @@ def test_a_basis_that_cannot_grow_ends_the_projection(monkeypatch):
     monkeypatch.setattr(Basis, "added_by", lambda _, X: X[:, :0])
     model, omega = truth.layered(100, contrast=1), np.geomspace(0.1, 100, 20)
     assert_close(frequency_response(parlyap.System(*model), omega), exact(model, 1j * omega))
+
+
+def test_a_response_whose_square_underflows_is_not_called_spoilt():
+    n, omega = 300, np.geomspace(1, 30, 40)
+    model = truth.Model(
+        sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n)), np.eye(n, 1), np.eye(n)[-1:]
+    )
+    G, expected = frequency_response(parlyap.System(*model), omega), exact(model, 1j * omega)
+    assert ((abs(expected) > 1e-290) & (abs(expected) < 1e-170)).any()
+    np.testing.assert_allclose(G, expected, rtol=3e-9, atol=1e-290)
