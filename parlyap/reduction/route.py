@@ -11,7 +11,7 @@ from parlyap.projection.region import highest_shift
 from parlyap.reduction.adi_gramians import AdiGramians
 from parlyap.reduction.gramian_pair import GramianPair
 from parlyap.reduction.projected_gramians import DefiniteGramians
-from parlyap.reduction.statics import Statics, statics
+from parlyap.reduction.statics import Statics, refuse_pole_at_zero, statics
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import Limits, ShiftedSolver
 from parlyap.shifted.updated import RefinedSolver
@@ -51,6 +51,7 @@ class Route:
         return spectrum
 
     def gramians(self, probed: Probed, settings: Settings) -> GramianPair:
+        refuse_pole_at_zero(*probed)
         return AdiGramians(*probed, settings)
 
     def unstable_part(

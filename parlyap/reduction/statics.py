@@ -56,6 +56,17 @@ def statics(system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> St
             raise Stability(system, solver, spectrum.high).refusal_at(failure.shift) from None
 
 
+def refuse_pole_at_zero(system: StateSpace, solver: ShiftedSolver, found: Statics) -> None:
+    """Collective. If A is singular, and G falls like 1 / s there.
+
+    An iteration may not notice, since rounding can leave that pole just stable.
+    """
+    if found.point and not system.static_point:
+        slope = system.layout.inner(found.Y, system.E @ found.X)
+        if system.layout.all(2 * found.point * np.linalg.norm(slope) > np.linalg.norm(found.gain)):
+            Stability(system, solver, found.spectrum.high).check_near(0j)
+
+
 def _at(point: float, system: StateSpace, solver: ShiftedSolver, spectrum: Spectrum) -> Statics:
     A, E, B, Ct, layout = system.A, system.E, system.B, system.outputs("a reduction"), system.layout
     shift, flipped = complex(point), A.transposed

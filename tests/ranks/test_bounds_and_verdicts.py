@@ -249,3 +249,14 @@ def test_reduce_advises_only_its_own_options():
     with refused("use --tol", parlyap.ConvergenceError) as caught:
         parlyap.reduce(system, tol=1e-20)
     assert parlyap.reduce(system, tol=float(str(caught.value).split("--tol ")[1])).converged
+
+
+@pytest.mark.parametrize(("n", "seed"), [(2, None), (30, 2)])
+def test_a_floating_chain_is_refused_even_if_rounding_makes_it_stable(n, seed):
+    links = np.ones(1) if seed is None else np.random.default_rng(seed).integers(1, 9, n - 1)
+    A = np.diag(links, 1) + np.diag(links, -1)
+    system = parlyap.System(A - np.diag(A.sum(axis=1)), np.eye(n, 1), np.eye(1, n))
+    with refused("only marginally stable"):
+        parlyap.reduce(system, order=1)
+    with refused("only marginally stable"):
+        parlyap.analysis.h2_norm(system)
