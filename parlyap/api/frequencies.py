@@ -36,10 +36,11 @@ def listed(text: str) -> Frequencies:
             return _read(text.split(","))
         low, high, count = text.split(":")
         ends = _read([low, high])
-        return ends._replace(omega=np.geomspace(ends.omega[0], ends.omega[1], int(count)))
+        with np.errstate(invalid="raise"):  # the ends differ in sign
+            return ends._replace(omega=np.geomspace(ends.omega[0], ends.omega[1], int(count)))
     except InputError:
         raise
-    except ValueError:
+    except (ValueError, FloatingPointError):
         raise InputError(
             f"cannot read the frequencies {text!r}: write 0,1,10 or 1e-3:1e3:50 or 10Hz:2kHz:200"
         ) from None

@@ -17,6 +17,7 @@ from parlyap.reduction.job import Job
 from parlyap.reduction.measurement import reach_of
 from parlyap.reduction.reference import Reference, resolved_grid
 from parlyap.reduction.stand_in import StandIn
+from parlyap.reduction.statics import refuse_pole_at_zero
 from parlyap.reduction.surrogate import CheckedGain
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifts.spectrum import Spectrum
@@ -38,8 +39,8 @@ class BandStandIn(StandIn):
         )
         if not (system.input_norm and system.dual().input_norm):
             raise InputError("B or C is zero, so G(s) = D: there is nothing to reduce")
-        if statics.point and not system.static_point and (job.goal.match_dc or not self.band[0]):
-            self._stability.check_near(0j)
+        if job.goal.match_dc or not self.band[0]:
+            refuse_pole_at_zero(system, solver, statics)
         region = self._region()
         announce_plan("a projection for the band, with a few real shifts", *solver.describe())
         self.projection = BandProjection(system, job.probed.unrefined, region)

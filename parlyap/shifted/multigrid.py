@@ -2,7 +2,7 @@
 
 PETSc's smoothed aggregation gives the interpolations, for Q₀. Each term is then projected onto each
 level, so that a new shift costs only a sum of matrices, and its smoother. PETSc's own cycle takes
-one column at a time, and so about one and a half times as long for four.
+one column at a time, and so with Jacobi up to one and a half times as long for four.
 """
 
 from contextlib import ExitStack
@@ -27,7 +27,7 @@ _COARSEST = 1200  # unknowns; every rank factorises so many densely in some hund
 _MOST_DENSE = 3000  # if aggregation stops above this, the last level is only smoothed
 _STRONG = 0.01  # of the diagonal; weaker couplings, as across a jump of the material, join no nodes
 # Large aggregates cannot bend. A threshold keeps them small, but would tear the finest nodes apart.
-_FOR_RIGID_MOTIONS = {"pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": "-1,0.05"}
+_FOR_RIGID_MOTIONS = {"pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": "0,0.05"}
 _RITZ_STEPS, _RITZ_MARGIN = 8, 1.03  # so few steps end short of the largest eigenvalue
 _RELAXATION = 1.5  # over the largest eigenvalue: below 2, and best for the upper two thirds
 # Of PETSc's smoothers. In asm each rank factorises its rows incompletely, in an order that does not
@@ -94,18 +94,21 @@ class Level:
             return
         if smoother != self._smoother:
             self._drop_pc()
-        self._shift, self._smoother, mat = shift, smoother, self.summed(self.powers(shift))
+        self._shift, self._smoother, mat = np.nan, smoother, self.summed(self.powers(shift))
         if smoother != "jacobi":
+            if not self.layout.all(_diagonal(mat) != 0):  # PETSc would fail on some ranks only
+                raise InnerFailure("σE − A has zeros on its diagonal")
             options = {**_OPTIONS[smoother], "sub_pc_type": "icc" if symmetric else "ilu"}
             self._pc = self._pc or _preconditioner(mat, smoother, options)  # it follows the values
             self._weights = 1.0
             self._weights = _RELAXATION / self._radius(lambda x: self.smoothed(self.times(x)))
-            return
-        if self._radii is None:
-            self._radii = np.array([self._sizes(k, symmetric) for k in range(len(self.terms))])
-        signs = np.where(self.powers(shift) @ self.diagonals < 0, -1, 1)
-        radii = abs(self.powers(shift)) @ self._radii
-        self._weights = (_RELAXATION * signs / (radii + TINY))[:, None]
+        else:
+            if self._radii is None:
+                self._radii = np.array([self._sizes(k, symmetric) for k in range(len(self.terms))])
+            signs = np.where(self.powers(shift) @ self.diagonals < 0, -1, 1)
+            radii = abs(self.powers(shift)) @ self._radii
+            self._weights = (_RELAXATION * signs / (radii + TINY))[:, None]
+        self._shift = shift
 
     def smoothed(self, R: Array) -> Array:
         """One step from zero."""
@@ -211,6 +214,10 @@ def aggregation(
         temporary.callback(mat.destroy)
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if near_null is not None:
+            # Unknowns that it does not move, as inside elements, join no aggregate.
+            resting = fine.layout.start + np.flatnonzero(~near_null.any(axis=1))
+            mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
+            mat.zeroRowsColumns(resting.astype(PETSc.IntType))
             vectors = [mat.createVecRight() for _ in near_null.T]
             for vector, column in zip(
                 vectors, fine.layout.orthonormalized(near_null).T, strict=True
@@ -271,7 +278,7 @@ def _regular(mat: PETSc.Mat) -> PETSc.Mat:
     """Coarse unknowns may depend on each other: two nodes have only five rigid motions."""
     diagonal = mat.getDiagonal()
     values = diagonal.array.real
-    diagonal.array[:] = np.where(values, (1 + NEGLIGIBLE) * values, values.sum())
+    diagonal.array[:] = values + NEGLIGIBLE * np.where(values, values, values.sum())
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     mat.setDiagonal(diagonal)
     diagonal.destroy()

@@ -106,9 +106,10 @@ def test_progress_is_redrawn_on_a_terminal_and_plain_in_a_log(heat, ranks):
 
 def test_long_phases_show_their_own_progress(heat):
     log = parlyap("reduce", heat, "-o rom.h5 --method irka --order 4").stderr
-    for text in ("\nstep ", "\nIRKA: ", "solving the full model: point", "writing rom.h5"):
+    for text in ("\nstep ", "\nIRKA: ", "measuring the error", "writing rom.h5"):
         assert text in log
-    assert "\nstep " in parlyap("analyze", heat).stderr
+    log = parlyap("analyze", heat, "--h2 --frequencies 1,2").stderr
+    assert "\nstep " in log and "solving the full model: point" in log
 
 
 def test_a_misspelt_petsc_option_gets_a_notice(heat):

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import sys
+from contextlib import ExitStack
 from functools import reduce
 from itertools import product
 
@@ -20,6 +21,8 @@ import parlyap
 from parlyap.io.mesh import read_mesh
 from parlyap.models import generate
 from parlyap.shifted.accurate import solved
+from parlyap.shifted.multigrid import Level, aggregation
+from parlyap.shifted.quadratic import QuadraticForm, Structure
 from parlyap.shifted.solver import Limits
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.solving.preparation import prepared
@@ -94,6 +97,32 @@ def test_equilibration_costs_no_iterations():
         assert scaled is not system
         count = iterations(scaled, units @ K @ units, units @ E @ units, [0])
     assert count < 1.3 * iterations(system, K, E, [0])
+
+
+@pytest.mark.many_ranks
+def test_a_part_without_capacity_costs_no_iterations():
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (60, 60))
+    K, E = sp.kronsum(line, line), sp.diags(1.0 * (np.arange(3600) < 700))
+    system = parlyap.System(-K, np.ones(3600), E=E)
+    assert iterations(system, K, E, [0.01, 1]) < 1.3 * iterations(system, K, E, [0])
+
+
+@pytest.mark.many_ranks
+def test_a_smoother_that_fails_on_one_rank_is_given_up_on_all(monkeypatch):
+    monkeypatch.setattr("parlyap.shifted.iterative._SMOOTHERS", [("sor", 2000)])
+    A = sp.diags([-3.0, -4.0, 3.0], [-1, 0, 1], (1300, 1300)).tolil()
+    A[5, 5] = 1
+    system = parlyap.System(A.tocsr(), np.ones(1300))
+    with prepared(system, Limits(solver="iterative"), known=Spectrum(1, 10)) as (solver, _):
+        X = system.layout.gather(solved(solver, 1 + 0j, system.B, False))
+    np.testing.assert_allclose((A - sp.identity(1300)) @ X, 1)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_singular_matrix_draws_no_warning_from_numpy():
+    system = parlyap.System(np.array([[-4.0, 4], [4, -4]]), np.eye(2, 1))
+    with refused("marginally stable"):
+        parlyap.solve(system, method="adi", solver="iterative")
 
 
 @pytest.mark.long
@@ -185,12 +214,34 @@ def test_a_deck_s_nodes_are_matched_by_number(folder):
         parlyap.load(folder / "job", forces="66.1", mesh=folder / "block.inp")
 
 
+def test_a_deck_may_leave_out_zeros(folder):
+    once((folder / "short.inp").write_text, "*NODE\n4\n7, 1.5\n2, , 2.d-1,\n9, 1, 2, 3, 0, 0, 1\n")
+    found = read_mesh(folder / "short.inp")
+    assert found.numbers.tolist() == [4, 7, 2, 9]
+    assert found.points.tolist() == [[0, 0, 0], [1.5, 0, 0], [0, 0.2, 0], [1, 2, 3]]
+
+
 @needs_ccx
 def test_incompatible_modes_take_no_part_in_rigid_motions(folder):
     once(run, folder / "job", block("C3D8I").split("*NSET")[0] + EXPORT)
     system = parlyap.load(folder / "job", forces="20.1", mesh=folder / "job.inp")
     K, R = system.K.dense(), system.layout.gather(system.K.near_null)
     assert R.shape == (96, 6) and abs(K @ R).max() < 1e-10 * abs(K).max()
+
+
+@needs_ccx
+@pytest.mark.many_ranks
+def test_incompatible_modes_do_not_swell_the_coarse_grid(folder):
+    points = {p: np.array(p) / 8 for p in product(range(13), range(4), range(4))}
+    square, corners = [(0, 0), (1, 0), (1, 1), (0, 1)], product(range(12), range(3), range(3))
+    elements = [[(i + a, j + b, k + c) for c in (0, 1) for a, b in square] for i, j, k in corners]
+    deck = mesh("C3D8I", points, elements) + "*SOLID SECTION,ELSET=E,MATERIAL=STEEL\n"
+    once(run, folder / "job", deck + "*NSET,NSET=R,GENERATE\n1,16\n*BOUNDARY\nR,1,3\n" + EXPORT)
+    system = parlyap.load(folder / "job", forces="208.3", mesh=folder / "job.inp")
+    with ExitStack() as resources:
+        fine = Level.of(QuadraticForm(Structure(system.M, system.M, system.K)), resources)
+        first, *_ = aggregation(fine, True, system.K.near_null, 1, resources)
+        assert first.getSize()[1] < system.layout.n / 4
 
 
 @needs_ccx
