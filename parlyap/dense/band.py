@@ -1,6 +1,6 @@
-"""Stable models of low order for a band, from a small matrix polynomial that holds there.
+"""Stable models of low order for a band, from the states of a larger one that holds there.
 
-With t = s / center − 1, the polynomial's states are (I + t H)⁻¹ b. Nothing in that is special at
+With t = s / center − 1, the larger model's states are (I + t H)⁻¹ b. Nothing in that is special at
 s = ∞, so E may be singular and G may grow with s. H is balanced in the Gramians of the band, and
 truncated. That gives good poles, but not always stable ones. So those are mirrored, and the outputs
 are then fitted anew.
@@ -11,7 +11,6 @@ import scipy.linalg as sla
 
 from parlyap.dense import EPS, TINY, Array
 from parlyap.dense.doubling import narrowed
-from parlyap.dense.pencil import SchurPencil
 from parlyap.dense.response import Modal
 from parlyap.dense.svd import svd
 
@@ -20,42 +19,35 @@ _LEAST_DAMPING = 1e-9  # a ratio, for a pole that comes to lie on the axis
 
 
 class BandBalancing:
-    """``outputs`` are C₀ᵀ, C₁ᵀ, … of C(s), of a lower degree than the pencil's."""
+    """``x`` holds (sE − A)⁻¹ B at the frequencies and then at the center, along a first axis.
 
-    def __init__(
-        self, pencil: SchurPencil, B: Array, outputs: list[Array], frequencies: Array
-    ) -> None:
-        self._center, self._H = center, H = pencil.center, pencil.H
-        self._b = np.pad(pencil.inverse @ B, ((0, len(H) - len(B)), (0, 0)))
-        at_center = sum(center**k * C for k, C in enumerate(outputs))
-        c = np.vstack([pencil.units * C for C in (at_center, *(center * C for C in outputs[1:]))])
-        companion = SchurPencil(np.array([np.eye(len(H)), H]), 0, 1)
-        t, roots = 1j * frequencies / center - 1, np.sqrt(np.gradient(frequencies))[:, None, None]
+    ``z`` holds Eᵀ (sE − A)⁻ᵀ Cᵀ at the frequencies.
+    """
+
+    def __init__(self, x: Array, z: Array, frequencies: Array, center: float) -> None:
+        x, b, roots = x[:-1], x[-1].real, np.sqrt(np.gradient(frequencies))[:, None, None]
+        Hx = (b - x) / (1j * frequencies[:, None, None] / center - 1)
         Z_c, Z_o = (
-            narrowed(np.hstack([*X.real, *X.imag]))
-            for X in (
-                roots * companion.solve(t, self._b, False),
-                roots * companion.solve(t, H.T @ c, True),
-            )
+            narrowed(np.hstack([*(roots * X).real, *(roots * X).imag]))
+            for X in (np.concatenate([x, Hx], axis=1), z)
         )
+        Z_c, HZ_c = np.vsplit(Z_c, 2)
         U, values, Yt = svd(Z_o.T @ Z_c)
-        self.rank = int(np.count_nonzero(values > EPS * values.max(initial=0)))
-        self._V, self._W = Z_c @ Yt[: self.rank].T, Z_o @ U[:, : self.rank]
+        self.rank = rank = int(np.count_nonzero(values > len(b) * EPS * values.max(initial=0)))
+        scales = values[:rank] ** -0.5
+        Wt = (Z_o @ U[:, :rank] * scales).T
+        self._H, self._b, self._center = Wt @ HZ_c @ Yt[:rank].T * scales, Wt @ b, center
 
     def dynamics(self, order: int, farthest: float) -> tuple[Array, Array]:
         """A stable A, with no pole beyond ``farthest``, and B."""
         center = self._center
-        V, W = (M[:, :order] / np.linalg.norm(M[:, :order], axis=0) for M in (self._V, self._W))
-        scales = abs(np.sum(W * V, axis=0)) ** -0.5
-        V, W = V * scales, W * scales
-        Wt = np.linalg.solve(W.T @ V, W.T)
 
         def is_good(real: float, imaginary: float) -> bool:
             h = complex(real, imaginary)
             return (abs(h) ** 2 < real) and center * abs(h - 1) < farthest * abs(h)
 
-        T, Q, k = sla.schur(Wt @ self._H @ V, sort=is_good)
-        b, A = Q.T @ Wt @ self._b, np.zeros((order, order))
+        T, Q, k = sla.schur(self._H[:order, :order], sort=is_good)
+        b, A = Q.T @ self._b[:order], np.zeros((order, order))
         if 0 < k < order:
             b[:k] += sla.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:]) @ b[k:]
         rates = center * np.linalg.inv(T[:k, :k])

@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from parlyap.dense import TINY, Array
-from parlyap.dense.pencil import SchurPencil
+from parlyap.dense import Array
+from parlyap.dense.pencil import QzPencil, SchurPencil, SmallPencil
+from parlyap.projection.growth import MAX_ORDER
 from parlyap.projection.region import Region
 from parlyap.projection.sweep import Sweep
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.systems.state_space import StateSpace
 
-# A sharp resonance that the basis lacks shows only faintly at the points beside it. So G is asked
-# for to this share of its size at each point, but within these shares of the error that is allowed.
-_LOCAL, _LEAST_SHARE, _MOST_SHARE = 1e-8, 1e-8, 1e-2
-_FIRST_LOOK = 1e-4  # of the largest gain, until the channels' peaks are known
+_FIRST_LOOK = 1e-3  # of each channel's largest gain so far, until its peak is known
+_SHARE = 1e-2  # of the error that the reduced model may have
+# A sharp resonance that the basis lacks shows only faintly at the points beside it. So the basis
+# goes on to a far smaller share, but not beyond this factor of its size.
+_FAINT, _FURTHER = 1e-6, 1.6
+_STALLED = 0.1  # of the growth that a round asks for; with less, the solves add only rounding
 
 
 class BandProjection(Sweep):
@@ -20,32 +23,54 @@ class BandProjection(Sweep):
 
     name = "band"
 
-    def __init__(self, system: StateSpace, solver: ShiftedSolver, region: Region) -> None:
+    def __init__(
+        self, system: StateSpace, solver: ShiftedSolver, region: Region, high: float
+    ) -> None:
         super().__init__(system, solver, region, self._allowed_at)
-        self._allowed: Array | None = None
-        self._local = _LOCAL
+        self._pencil_of = SchurPencil if solver.definite else QzPencil
+        self._high, self._allowed, self._is_first_look = high, np.zeros(1), True
 
     @property
-    def pencil(self) -> SchurPencil:
+    def pencil(self) -> SmallPencil:
         assert self._small
         return self._small
 
-    def grow_until(self, points: Array, allowed: Array | None) -> bool:
-        """Whether it had to grow, for an error far below the allowed one, or for a first look."""
-        size, self._allowed, self._local = len(self.basis), allowed, _LOCAL
+    def look_first(self, points: Array) -> None:
         self.grown(points)
-        return len(self.basis) > size
+        self._is_first_look = False
+
+    def grow_for(self, points: Array, allowed: Array) -> None:
+        """Until it is accurate enough for a reduced model with this error."""
+        self._allowed = _SHARE * allowed
+        if not self.exhausted:
+            self.grown(points)
+
+    def look_closer(self, points: Array, allowed: Array) -> None:
+        if not self.exhausted:
+            self.max_order = min(int(_FURTHER * len(self.basis)), MAX_ORDER)
+            self.grow_for(points, _FAINT * allowed)
+            self.max_order, self.exhausted = MAX_ORDER, len(self.basis) >= MAX_ORDER
 
     def doubt(self, points: Array, allowed: Array) -> Array:
         """How far each channel may still be off, rounding included."""
-        self._allowed, self._local = allowed, np.inf
+        self._allowed = _SHARE * allowed
         values = self.responses(points)
         share = np.sum([values.missing, values.rounding, values.cancellation], axis=0).max()
-        return np.nan_to_num(share, nan=np.inf) * _MOST_SHARE * allowed
+        return np.nan_to_num(share, nan=np.inf) * self._allowed
 
     def states(self, points: Array) -> Array:
         """For all ports, with the points along a first axis."""
         return self._response_at(points).q
+
+    def first_order_states(self, points: Array) -> tuple[Array, Array]:
+        """x = (sE − A)⁻¹ B and Eᵀ (sE − A)⁻ᵀ Cᵀ, where a structure's state is [x; x']."""
+        terms, s = self.terms, points[:, None, None]
+        x, y = terms.sides(self.states(points), points)
+        if len(terms.projected) == 2:
+            return x, terms.projected[1].T @ y
+        (_, D, M), Cv = terms.projected, terms.split(terms.projected_ports)[2]
+        duals = D.T @ y + s * (M.T @ y) - Cv, M.T @ y
+        return np.concatenate([x, s * x], axis=1), np.concatenate(duals, axis=1)
 
     def gains(self, points: Array) -> Array:
         terms = self.terms
@@ -53,10 +78,28 @@ class BandProjection(Sweep):
         return c.swapaxes(1, 2) @ self.pencil.solve(points, b, False) + terms.model.feedthrough
 
     def _allowed_at(self, points: Array, G: Array, scale: Array) -> Array:
-        if self._allowed is None:
-            return _FIRST_LOOK * scale.max(axis=0) + 0 * scale
-        local = self._local * (scale + TINY)
-        return np.clip(local, _LEAST_SHARE * self._allowed, _MOST_SHARE * self._allowed)
+        """A point beyond the band counts the less, the farther it is."""
+        allowed = np.maximum(self._allowed, _FIRST_LOOK * scale * self._is_first_look)
+        return allowed * np.maximum(abs(points) / self._high, 1)[:, None, None]
+
+    def _solve_small_model(self) -> None:
+        super()._solve_small_model()
+        if self._is_first_look:
+            gains = self._layout.redundantly(self.gains, self.response.points)
+            self._allowed = _FIRST_LOOK * abs(gains).max(axis=0)
+
+    def _finish_round(self) -> None:
+        before = self.response.q.shape[1]
+        super()._finish_round()
+        is_stalled = len(self.basis) - before < _STALLED * self.round_share * before
+        self.exhausted |= is_stalled and self.residual > self.target
+
+    def _change(self, old: Array, s: Array, x: Array, y: Array, scale: Array) -> Array:
+        """Without definite terms G itself is watched, since states that it hides may wander."""
+        if self._solver.definite:
+            return super()._change(old, s, x, y, scale)
+        cT = self.terms.sides(self.terms.projected_ports, s)[1].swapaxes(1, 2)
+        return abs(cT @ x - cT[:, :, : old.shape[1]] @ old)
 
     def _is_too_dear(self) -> bool:
         return False  # no solves can take its place

@@ -17,6 +17,7 @@ class Region:
 
     def __init__(self, distances: Array, origin: float = 0.0) -> None:
         self.shifts, self.origin = origin + distances, origin
+        self.center = float(self.shifts[len(distances) // 2])
         self._ends = np.sqrt(distances[:-1] * distances[1:])
 
     def nearest_shifts(self, points: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as sla
 
 from parlyap.dense import TINY, Array
-from parlyap.dense.pencil import SchurPencil
+from parlyap.dense.pencil import SchurPencil, SmallPencil
 from parlyap.notices import show_progress
 from parlyap.parallel.compensated import CompensatedMatrix
 from parlyap.projection.basis import Basis
@@ -50,14 +50,14 @@ class Sweep(Projection):
     """Its ``errors`` are relative to what is allowed."""
 
     name, needs_stability = "sweep", False
+    _pencil_of: Callable[[Array, float, float], SmallPencil] = SchurPencil
 
     def __init__(
         self, system: StateSpace, solver: ShiftedSolver, region: Region, allowance: Allowance
     ) -> None:
         model = system.polynomial()
         layout = model.matrices[0].layout
-        self._center = float(region.shifts[len(region.shifts) // 2])
-        basis = Basis(layout, model.projector, model.units(self._center))
+        basis = Basis(layout, model.projector, model.units(region.center))
         super().__init__(system, Terms(basis, model), region, np.zeros(0))
         self._solver, self._allowance = solver, allowance
         self.peak, self.target = 1.0, _ESTIMATES_SHARE
@@ -65,8 +65,8 @@ class Sweep(Projection):
         self._is_compensated = False
         if not self._is_symmetric:
             self._driven[system.m :] = False
-        self._small: SchurPencil | None = None
-        self._earlier: list[SchurPencil | None] = [None] * len(region.shifts)
+        self._small: SmallPencil | None = None
+        self._earlier: list[SmallPencil | None] = [None] * len(region.shifts)
         """The small model before the last round of each shift."""
         self._noise = np.zeros((0, 0))
         self._open, self._stride = np.zeros(len(region.shifts), int), 1
@@ -143,8 +143,8 @@ class Sweep(Projection):
 
     def _solve_small_model(self) -> None:
         terms = self.terms.projected * np.array(self.terms.model.signs)[:, None, None]
-        scale = self._center - self.region.origin
-        self._small = self._layout.redundantly(SchurPencil, terms, self._center, scale)
+        center, origin = self.region.center, self.region.origin
+        self._small = self._layout.redundantly(self._pencil_of, terms, center, center - origin)
         self.response = self._layout.redundantly(self._response_at, self.response.points)
 
     def _response_at(self, points: Array) -> Response:
@@ -194,17 +194,21 @@ class Sweep(Projection):
         return Values(G, allowed, *(share.max(axis=(1, 2)) for share in shares))
 
     def _changes(self, points: Array, x: Array, y: Array, scale: Array) -> Array:
-        terms, m = self.terms, self.terms.model.ports[0].shape[1]
+        ports, m = self.terms.projected_ports, x.shape[2]
         changes = np.full((len(points), y.shape[2], m), np.inf)
         for index, earlier in enumerate(self._earlier):
             if earlier and (inside := self.region.nearest_shifts(points) == index).any():
-                s, size = points[inside], earlier.order
-                old = earlier.solve(s, terms.projected_ports[:size, :m], False)
-                units = np.sqrt(terms.sizes(s)[:, size:, None]) + TINY
-                r = np.linalg.norm(terms.imbalance(s, old, size) / units, axis=1)
-                new = np.linalg.norm(y[inside, size:] * units, axis=1)
-                changes[inside] = new[:, :, None] * r[:, None]
-                if not self._is_symmetric:
-                    moved, whole = (np.linalg.norm(x[inside, k:], axis=1) for k in (size, 0))
-                    changes[inside] += scale[inside] * (moved / (whole + TINY))[:, None]
+                old = earlier.solve(points[inside], ports[: earlier.order, :m], False)
+                changes[inside] = self._change(old, *(X[inside] for X in (points, x, y, scale)))
         return changes
+
+    def _change(self, old: Array, s: Array, x: Array, y: Array, scale: Array) -> Array:
+        """It stands for the error of G, when its states were the old ones."""
+        terms, size = self.terms, old.shape[1]
+        units = np.sqrt(terms.sizes(s)[:, size:, None]) + TINY
+        r = np.linalg.norm(terms.imbalance(s, old, size) / units, axis=1)
+        change = np.linalg.norm(y[:, size:] * units, axis=1)[:, :, None] * r[:, None]
+        if self._is_symmetric:
+            return change
+        moved, whole = (np.linalg.norm(x[:, k:], axis=1) for k in (size, 0))
+        return change + scale * (moved / (whole + TINY))[:, None]

@@ -8,6 +8,7 @@ import numpy as np
 from parlyap.dense import NEGLIGIBLE, PRINTED, Array
 from parlyap.dense.band import BandBalancing, fitted_outputs, least_squares, states_of
 from parlyap.dense.channels import port_weights
+from parlyap.dense.pencil import SmallPencil
 from parlyap.errors import InputError
 from parlyap.notices import announce_plan, notify
 from parlyap.projection.band import BandProjection
@@ -23,6 +24,7 @@ from parlyap.shifted.factorization import SingularShift
 from parlyap.shifts.spectrum import Spectrum
 from parlyap.solving.stability import LAST_SUSPECTS, Stability
 
+_SPACING = 1e3  # of the shifts for any pencil, whose small model is dear
 _MOST_LOOKS = 12  # each at the resonances that the one before has found
 _NEAR = 2  # times the band's upper end; the projection knows the poles up to there
 _SUSPECT = 1e-10  # a damping ratio; a sharper peak is lost in rounding
@@ -30,6 +32,8 @@ _FAR, _FARTHEST = 30, 1e7  # times the band's end, over the accuracy, a pole sta
 
 
 class BandStandIn(StandIn):
+    _pencil: SmallPencil | None = None
+
     def __init__(self, job: Job) -> None:
         assert job.goal.band
         self.job, self.band, (system, solver, statics) = job, job.goal.band, job.probed
@@ -43,7 +47,7 @@ class BandStandIn(StandIn):
             refuse_pole_at_zero(system, solver, statics)
         region = self._region()
         announce_plan("a projection for the band, with a few real shifts", *solver.describe())
-        self.projection = BandProjection(system, job.probed.unrefined, region)
+        self.projection = BandProjection(system, job.probed.unrefined, region, self.band[1])
         try:
             self._converge()
         except SingularShift as failure:
@@ -70,28 +74,41 @@ class BandStandIn(StandIn):
         low = min(statics.spectrum.low, high) if from_zero else low
         # Unless its poles are known to be real, a model may resonate up to the band's end.
         degree = route.degree if route.is_projection else 2
-        spacing = spacing_for(self.job.solver.costs, degree)
-        return Axis(Spectrum(low, high), degree, statics.point if from_zero else None, spacing)
+        spacing = spacing_for(self.job.solver.costs, degree) if route.is_projection else _SPACING
+        region = Axis(Spectrum(low, high), degree, statics.point if from_zero else None, spacing)
+        if not route.is_projection:
+            region.center = high
+        return region
 
     def _converge(self) -> None:
-        projection, system = self.projection, self.job.system
-        slowest = -np.array([self.job.statics.spectrum.low], complex)
-        projection.grow_until(self._points(resolved_grid(slowest, self.band)), None)
-        for _ in range(_MOST_LOOKS):
-            pencil, (response, poles) = projection.pencil, self._small_model()
-            self.reference = Reference(
-                system.layout, response, poles, self.band, self._reach, system.D
-            )
-            points = self._points(self.reference.frequencies)
-            if not projection.grow_until(points, self._allowed()):
-                break
-        self._check_stability(system.layout.redundantly(np.array, poles))
-        doubt = projection.doubt(points, self._allowed())
-        if projection.pencil is not pencil:
-            self.reference = Reference(
-                system.layout, *self._small_model(), self.band, self._reach, system.D
-            )
+        projection, slowest = self.projection, -self.job.statics.spectrum.low
+        projection.look_first(self._points(resolved_grid(np.array([slowest + 0j]), self.band)))
+        self._settle()
+        projection.look_closer(self._points(self.reference.frequencies), self._allowed())
+        self._settle()
+        self._check_stability(self._poles)
+        doubt = projection.doubt(self._points(self.reference.frequencies), self._allowed())
+        self._refer()
         self.reference.doubt = doubt
+
+    def _settle(self) -> None:
+        """Grow until the projection also holds at the resonances that it has found."""
+        for _ in range(_MOST_LOOKS):
+            self._refer()
+            self.projection.grow_for(self._points(self.reference.frequencies), self._allowed())
+            if self.projection.pencil is self._pencil:
+                return
+
+    def _refer(self) -> None:
+        """Bring the reference up to the projection."""
+        if self._pencil is not self.projection.pencil:
+            system, (response, poles) = self.job.system, self._small_model()
+            self._pencil, self._poles = (
+                self.projection.pencil,
+                system.layout.redundantly(np.array, poles),
+            )
+            parts = response, self._poles, self.band, self._reach, system.D
+            self.reference = Reference(system.layout, *parts)
 
     def _allowed(self) -> Array:
         rtol, tol, scales = self.job.goal.rtol, self.job.tol, self.reference.scales
@@ -123,9 +140,13 @@ def band_truncation(job: Job) -> Reduction:
     )
     is_relative = job.goal.rtol or not job.tol
     weights = port_weights(reference.scales if is_relative else np.ones_like(reference.scales))
-    B, *outputs = terms.split(terms.projected_ports)
-    ports = B * weights[1], [C * weights[0].T for C in outputs]
-    balancing = layout.redundantly(BandBalancing, projection.pencil, *ports, reference.frequencies)
+    center, frequencies = projection.region.center, reference.frequencies
+
+    def balanced() -> BandBalancing:
+        x, z = projection.first_order_states(np.append(1j * frequencies, center))
+        return BandBalancing(x * weights[1], z[:-1] * weights[0].T, frequencies, center)
+
+    balancing = layout.redundantly(balanced)
     if not balancing.rank:
         raise InputError("G(s) is constant in the band, to rounding: there is nothing to reduce")
     farthest = stand_in.band[1] * min(_FAR / stand_in.accuracy, _FARTHEST)
@@ -139,7 +160,6 @@ def band_truncation(job: Job) -> Reduction:
 
     def states(small: Reduction) -> Array:
         """The full model's, in the projected basis, for each of the small one's."""
-        frequencies = reference.frequencies
         x = projection.states(1j * frequencies)[:, :, : job.system.m]
         z = states_of(small.A, small.B, frequencies)
         if job.goal.match_dc:  # the rest follows the inputs at once
