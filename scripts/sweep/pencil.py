@@ -50,15 +50,21 @@ class Pencil:
         return after * la.lu_solve(self.lu, before * F, int(transposed), check_finite=False)
 
     def solve(self, F: Array, transposed: bool = False) -> tuple[Array, Array]:
-        """The solution and its last correction. F may be complex only if s is."""
+        """The solution and its last correction. F may be complex only if s is.
+
+        Corrections that do not settle are noise, and one may be small by chance. So the largest of
+        the later ones is given.
+        """
         A, E = self.long[transposed]
         X = extended(self._rough(rounded(F), transposed))
+        steps = []
         for _ in range(REFINEMENTS):
             step = self._rough(rounded(F - self.s * (E @ X) + A @ X), transposed)
             X += step
             if abs(step).max() <= SETTLED * abs(rounded(X)).max():
-                break
-        return X, step
+                return X, step
+            steps.append(step)
+        return X, max(steps[REFINEMENTS // 2 :], key=lambda step: abs(step).max())
 
     def response(self, B: Array, C: Array, omega: float) -> Figure:
         transposed = len(C) < B.shape[1]
