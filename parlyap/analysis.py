@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parlyap.api.arguments import Model, check_system, checked_frequencies
+from parlyap.api.modes import Modes, slowest_modes
 from parlyap.api.response import responding
 from parlyap.api.words import about_gramians
 from parlyap.dense import Array
@@ -13,17 +14,25 @@ from parlyap.errors import ConvergenceError, NotProjectable
 from parlyap.notices import notify
 from parlyap.reduction import cross_check
 from parlyap.reduction.gramian_pair import GramianPair
+from parlyap.reduction.peak import checked_peak
 from parlyap.shifted.solver import Limits, ShiftedSolver
 from parlyap.solving.gramian import Settings
 from parlyap.structures.routes import route_for
 from parlyap.systems.kinds import posed
 from parlyap.systems.problem import Keep
 
-__all__ = ["frequency_response", "h2_norm", "hankel_singular_values"]
+__all__ = ["frequency_response", "h2_norm", "hankel_singular_values", "hinf_norm", "modes"]
 
 T = TypeVar("T")
 
 _H2_TOLERANCE = 1e-12  # of the residual, and about that of the norm
+
+
+class PeakGain(float):
+    """A float that also tells where the gain is reached."""
+
+    frequency: float
+    """In rad/s. It is infinite if the gain only tends to its peak, which is then that of D."""
 
 
 def h2_norm(
@@ -46,6 +55,39 @@ def h2_norm(
 
     limits = Limits(groups, max_memory, solver)
     return _from_gramians(find, system, "the H2 norm", Keep.H2_NORM, _H2_TOLERANCE, limits)
+
+
+def hinf_norm(
+    system: Model,
+    *,
+    solver: str = "auto",
+    groups: int | str = "auto",
+    max_memory: str | float | None = None,
+) -> PeakGain:
+    """The H∞ norm of a stable model, D included: a float, with its ``frequency`` in rad/s."""
+
+    def find(gramians: GramianPair, shifted: ShiftedSolver) -> PeakGain:
+        gain, omega = checked_peak(gramians, shifted)
+        peak = PeakGain(gain)
+        # The Gramians are those of the Cayley transform, whose jω is tanh(jΩ dt / 2).
+        peak.frequency = float(2 * np.arctan(omega) / system.dt) if system.dt else omega
+        return peak
+
+    limits = Limits(groups, max_memory, solver)
+    return _from_gramians(find, system, "the H∞ norm", Keep.HANKEL_VALUES, Settings.tol, limits)
+
+
+def modes(
+    system: Model,
+    count: int,
+    *,
+    solver: str = "auto",
+    groups: int | str = "auto",
+    max_memory: str | float | None = None,
+) -> Modes:
+    """So many modes of the lowest natural frequencies, or all if the model has fewer."""
+    check_system(system)
+    return slowest_modes(system, count, Limits(groups, max_memory, solver))
 
 
 def hankel_singular_values(

@@ -126,10 +126,12 @@ def parser() -> argparse.ArgumentParser:
     _add_checkpoint(riccati)
     _add_job_options(riccati)
 
-    analyze = command("analyze", "H2 norm, Hankel singular values and frequency response")
+    analyze = command("analyze", "norms, modes, Hankel singular values and frequency response")
     _add_model(analyze)
     add = analyze.add_argument
     add("--h2", action="store_true", help="the H2 norm (the default)")
+    add("--hinf", action="store_true", help="the peak gain and its frequency")
+    add("--modes", type=int, metavar="K", help="the K slowest modes")
     add("--hsv", action="store_true", help="the Hankel singular values")
     add(
         "--frequencies",

@@ -20,6 +20,7 @@ from parlyap.cli.arguments import model_parts
 from parlyap.cli.console import Console
 from parlyap.cli.doctor import doctor_command
 from parlyap.cli.info import described, info_command
+from parlyap.cli.modes import mode_facts, peak_facts
 from parlyap.cli.plot import plot_command
 from parlyap.errors import ConvergenceError
 from parlyap.io.atomic import check_writable
@@ -71,8 +72,13 @@ def analyze_command(options: Namespace, console: Console) -> None:
     job = {"solver": options.solver, "groups": options.groups, "max_memory": options.max_memory}
     with _model(options) as whole:
         system = whole.with_inputs(options.inputs)
-        if options.h2 or not (options.hsv or options.frequencies):
+        if options.modes is not None:
+            facts |= mode_facts(analysis.modes(system, options.modes, **job), options.json)
+        if options.h2 or not (facts or options.hinf or options.hsv or options.frequencies):
             facts["h2_norm"] = analysis.h2_norm(system, **job)
+        if options.hinf:
+            peak = analysis.hinf_norm(system, **job)
+            facts |= peak_facts(peak, peak.frequency, options.json)
         if options.hsv:
             facts["hsv"] = analysis.hankel_singular_values(system, **job)
         if frequencies:

@@ -147,7 +147,7 @@ class SparseMatrix:
         if slow is None:  # multigrid would take the constants of the new units
             conserving = abs(self @ ones)[:, 0] <= _CONSERVING * self._row_sums
             slow = ones if 2 * self.layout.count(conserving) > self.layout.n else None
-        scaled.near_null = None if slow is None else slow / right
+        scaled.near_null = None if slow is None else slow / np.where(right == 0, 1, right)
         scaled.block = self.block
         return scaled
 
