@@ -19,6 +19,7 @@ from parlyap.systems.linearization import Linearized
 from parlyap.systems.problem import Keep
 from parlyap.systems.state_space import MAX_DENSE_ORDER
 
+_STATES_A_MODE = 10  # the search keeps about four vectors for each mode
 _USABLE = 1e-3  # relative; a pole with a larger error is no figure
 _SILENT = 1e-8  # of what its ports could give; a channel with less holds only rounding errors
 
@@ -48,8 +49,8 @@ def slowest_modes(model: Model, count: int, limits: Limits) -> Modes:
     """Collective."""
     check_count("the number of modes", "None" if count is None else count)
     with posed(model, Keep.PENCIL) as problem:
-        system, most = problem.system, MAX_DENSE_ORDER // 10
-        if system.n > MAX_DENSE_ORDER and count > (most := max(most, system.n // 10)):
+        system = problem.system
+        if system.n > MAX_DENSE_ORDER and count > (most := system.n // _STATES_A_MODE):
             raise InputError(f"{count} modes would make this model dense: ask for {most} or fewer")
         try:
             if model.is_second_order:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parlyap.dense import ESTIMATE_SLACK, NEGLIGIBLE, Array
+from parlyap.dense import EPS, ESTIMATE_SLACK, NEGLIGIBLE, Array
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import Limits, ShiftedSolver
 from parlyap.shifts.spectrum import Spectrum, inner_ritz_values, outer_ritz_values
@@ -20,7 +20,7 @@ from parlyap.systems.state_space import StateSpace
 from parlyap.systems.subspaces import Constraints
 
 _RITZ_STEPS = 16  # enough to see past the poles at the origin, of which Arnoldi finds one or two
-_AT_ORIGIN = 1e-3  # of the shift; a Ritz value nearer than this may belong to one of those
+_AT_ORIGIN = 1e-2  # of the shift; a Ritz value nearer than this may belong to one of those
 _ENOUGH_DIGITS = 1e-5  # the sensitivity of the solves, beyond which the shift goes no lower
 _UNEVEN = 0.7548776662  # keeps a shift off the round numbers that poles like to be
 
@@ -57,7 +57,11 @@ def first_order_modes(system: StateSpace, count: int, limits: Limits, dt: float 
         with one_shift_solver(even, limits) as solver:
             shift = origin
             if not sensitivity(even, solver, origin) < 1:
-                rate = 0.0 if is_constrained else abs(outer_ritz_values(even, 8) - origin).max()
+                rate = (
+                    0.0
+                    if is_constrained
+                    else abs(outer_ritz_values(even, _RITZ_STEPS) - origin).max()
+                )
                 rate = max(rate, logarithmic_fit(even.A, even.E)[1])
                 shift += shift_beside(even, solver, origin, rate)
             ones = np.ones((even.layout.n_local, 1))
@@ -70,7 +74,7 @@ def first_order_modes(system: StateSpace, count: int, limits: Limits, dt: float 
 def as_modes(poles: Poles, dt: float | None = None) -> ModeList:
     """A conjugate pair is one mode. A pole at z = 0 is a delay, and none."""
     kept = (poles.values.imag >= 0) & (abs(poles.values) > NEGLIGIBLE if dt else True)
-    values, errors, gains, scales = (entries[kept] for entries in poles[:4])
+    values, errors, gains, scales = poles.chosen(kept)[:4]
     gains = np.where(values.imag > 0, 2, 1)[:, None, None] * gains
     rest = poles.rest + poles.gains[~kept & (poles.values.imag >= 0)].real.sum(axis=0)
     if dt:
@@ -115,7 +119,7 @@ def counting_poles(system: StateSpace) -> Iterator[Callable[[int], int]]:
             return most
         # The trace of a projector is its rank, in any basis that holds its range.
         Q = layout.orthonormalized(found.inverse(system.E @ layout.random(most, seed=19), False))
-        return round(layout.sum(np.sum(Q * found.inverse(system.E @ Q, False))[None]).item())
+        return round(np.trace(layout.inner(Q, found.inverse(system.E @ Q, False))))
 
     with ExitStack() as resources:
         yield finite
@@ -124,7 +128,7 @@ def counting_poles(system: StateSpace) -> Iterator[Callable[[int], int]]:
 def shift_beside(system: StateSpace, solver: ShiftedSolver, origin: float, rate: float) -> float:
     """Collective. If the origin is a pole: a step from it that is short beside all other poles."""
     step = safe = _UNEVEN * SHIFT_SHARE * rate
-    while sensitivity(system, solver, origin + step) < _ENOUGH_DIGITS:
+    while step > EPS * rate and sensitivity(system, solver, origin + step) < _ENOUGH_DIGITS:
         safe = step
         try:
             sizes = abs(inner_ritz_values(system, solver, _RITZ_STEPS, origin + step + 0j) + step)

@@ -5,10 +5,12 @@ matrices, projected from both sides, so the errors of the solves enter only squa
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as sla
 from scipy.sparse.csgraph import connected_components
 
 from parlyap.dense import EPS, ESTIMATE_SLACK, PRINTED, TINY, Array
@@ -31,6 +33,7 @@ TOO_SENSITIVE = (
 
 _MARGIN = 1e-3  # the search goes so much further, since rounding scatters a defective pole's copies
 _SAME = 1e-8  # poles so close are copies; rounding would decide how they share their residue
+_NOISE = 5 * EPS  # LAPACK would take less for zero
 _STATIC_STEPS = 5  # from the shift to the origin; each gains SHIFT_SHARE
 
 
@@ -45,6 +48,10 @@ class Poles(NamedTuple):
     """What those parts would be if all ports were where the mode is largest."""
     rest: Array
     """What all other poles add to G − D there."""
+
+    def chosen(self, which: Array | slice) -> "Poles":
+        values, errors, gains, scales = (entries[which] for entries in self[:4])
+        return Poles(values, errors, gains, scales, self.rest)
 
 
 @dataclass(frozen=True)
@@ -111,7 +118,7 @@ class Search:
         A, E = system.compensated().A if is_sensitive else system.A, system.E
         AV, EV = A @ V, E @ V
         AW, EW = (AV, EV) if W is V else (A.T @ W, E.T @ W)
-        small = layout.inner(W, AV), layout.inner(W, EV), self.shift
+        small = layout.inner(W, AV), layout.inner(W, EV), self.shift, W is V
         values, rough, right, left = layout.redundantly(_eig, *small)
         X, Y, EX, EY = V @ right, W @ left, EV @ right, EW @ left
 
@@ -126,14 +133,13 @@ class Search:
         # The product of both residuals, and the rounding errors of the small problem.
         changes, sizes = beyond(AV @ right - EX * values), abs(values) + abs(self.shift)
         errors = abs(dots(AW @ left - EY * values, changes)) + _leaks(left.T @ small[0] @ right)
-        lengths = layout.column_norms(EY * units.right)
-        condition = lengths * layout.column_norms(X / units.right)
+        condition = layout.column_norms(EY * units.right) * layout.column_norms(X / units.right)
         errors += ESTIMATE_SLACK * EPS * condition * sizes
         if W is not V:  # errors are squared only while they are small beside the next pole's gap
-            first = lengths * layout.column_norms(changes / units.right)
+            first = dots(abs(EY), abs(changes))
             errors += sizes * first * np.minimum(first / _MARGIN, 1)
         rounding = EPS * dots(abs(Y), system.A.magnitudes_times(abs(X)))
-        errors += 0 if is_sensitive else rounding
+        errors = errors if is_sensitive else errors + rounding
         step = self.shift - self.origin
         zero = np.minimum(ESTIMATE_SLACK * errors + rounding, step / ESTIMATE_SLACK)
         at_origin = abs(values - self.origin) <= zero
@@ -151,16 +157,25 @@ class Search:
         return layout.redundantly(_merged, poles, self.origin, at_origin)
 
 
-def _eig(A: Array, E: Array, shift: float) -> tuple[Array, Array, Array, Array]:
+def _eig(A: Array, E: Array, shift: float, symmetric: bool) -> tuple[Array, Array, Array, Array]:
     """Eigenvalues, rougher ones that fit the vectors, and right and left vectors: Yᵀ E X = I."""
-    S = np.linalg.solve(A - shift * E, E)
-    # Noise of the size of rounding splits a Jordan block, which would have too few eigenvectors.
-    noise = EPS * np.random.default_rng(0).standard_normal(S.shape)
-    inverses, X = np.linalg.eig(S + S @ noise)
+    inverses, X = _inverse_eig(A - shift * E, E, symmetric)
     rough, Yt = shift + 1 / (inverses + 0j), np.linalg.inv(E @ X + 0j)
     quotients = np.einsum("ij,ji->i", Yt, A @ X) / np.einsum("ij,ji->i", Yt, E @ X)
     is_defective = np.linalg.norm(Yt @ E, axis=1) > 1 / PRINTED  # then only the rough sum is right
     return np.where(is_defective, rough, quotients), rough, X + 0j, Yt.T
+
+
+def _inverse_eig(A: Array, E: Array, symmetric: bool) -> tuple[Array, Array]:
+    """Of A⁻¹E, with vectors of length 1."""
+    if symmetric and len(A):
+        with suppress(np.linalg.LinAlgError):  # if definite, any number of copies stays apart
+            values, X = sla.eigh(-E, -A)
+            return values, X / np.linalg.norm(X, axis=0)
+    S = np.linalg.solve(A, E)
+    # Noise just above rounding splits a Jordan block, which would have too few eigenvectors.
+    noise = _NOISE * np.random.default_rng(0).standard_normal(S.shape)
+    return np.linalg.eig(S + S @ noise)
 
 
 def _leaks(F: Array) -> Array:

@@ -16,6 +16,7 @@ from parlyap.errors import ConvergenceError
 from parlyap.notices import show_progress
 from parlyap.parallel.krylov import Operator, dominant_subspace, ritz_values
 from parlyap.parallel.layout import Layout
+from parlyap.systems.state_space import MAX_DENSE_ORDER
 
 _DENSE = 200  # up to so many rows, one solve for all of them is quicker than a search
 _SURPLUS = 200  # columns beyond those expected; more would cost a search each, and memory
@@ -28,19 +29,25 @@ Wanted = Callable[[Array], int]
 
 def leading_subspace(layout: Layout, operator: Operator, expected: int, wanted: Wanted) -> Array:
     """Collective. An orthonormal basis."""
-    if layout.n <= max(_DENSE, 4 * expected):
+    is_small = layout.n <= min(max(_DENSE, 4 * expected), MAX_DENSE_ORDER)
+    if found := not is_small and _searched(layout, operator, expected, wanted):
+        V, S, values = found
+    elif layout.n <= MAX_DENSE_ORDER:
         V = np.eye(layout.n)[layout.owned]
         S = layout.gather(operator(V))
         values = layout.redundantly(_eigenvalues, S)
     else:
-        V, S, values = _searched(layout, operator, expected, wanted)
+        raise ConvergenceError(
+            "the search for the modes did not converge, since too many poles lie at almost the "
+            "same distance from 0: ask for fewer modes, or reduce the model first"
+        )
     return V @ layout.redundantly(_leading, S, min(wanted(values), len(S)))
 
 
 def _searched(
     layout: Layout, operator: Operator, expected: int, wanted: Wanted
-) -> tuple[Array, Array, Array]:
-    """V and S with operator(V) = V S, and the eigenvalues of S."""
+) -> tuple[Array, Array, Array] | None:
+    """V and S with operator(V) = V S, and the eigenvalues of S, unless the search fails."""
     V, S, values = np.zeros((layout.n_local, 0)), np.zeros((0, 0)), np.zeros(0)
     least = 0.0
     for attempt in count():
@@ -51,10 +58,7 @@ def _searched(
             break
         new = dominant_subspace(layout, rest, attempt or expected, _FIRST_SEED + attempt)
         if not new.shape[1] or len(S) > expected + _SURPLUS:
-            raise ConvergenceError(
-                "the search for the modes did not converge, since too many poles lie at almost "
-                "the same distance from 0: ask for fewer modes, or reduce the model first"
-            )
+            return None
         V = np.hstack([V, layout.orthonormalized(_without(layout, V, new))])
         columns = layout.inner(V, operator(V[:, len(S) :]))
         found = layout.redundantly(_eigenvalues, columns[len(S) :])

@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from parlyap.dense import EPS, NEGLIGIBLE, Array
+from parlyap.dense import EPS, ESTIMATE_SLACK, NEGLIGIBLE, Array
 from parlyap.errors import InputError
+from parlyap.notices import notify
 from parlyap.parallel.matrix import SparseMatrix
 from parlyap.shifted.quadratic import PROPORTIONAL, Structure, interleaved
 from parlyap.shifted.solver import Limits, ShiftedSolver
@@ -29,6 +30,8 @@ from parlyap.systems.linearization import Linearized
 from parlyap.systems.scaling import Scales
 from parlyap.systems.state_space import StateSpace
 
+_HARDLY_RIGID = 1e-3  # of the next frequency; such a mode might also rest on very soft springs
+_FULL_RANK = 1e-8  # of the largest singular value; below it M's null space is searched after all
 _SCATTER = 3  # times the frequency that K's errors give a rigid mode; its poles lie within that
 
 
@@ -53,7 +56,7 @@ def structure_modes(
             poles = search.poles(max(count, R.shape[1]))
     if poles.values.imag.any():  # neither K nor M is definite
         return _damped_modes(system, count, limits, units)
-    poles = _with_zeros(poles, R.shape[1])
+    poles = _with_zeros(poles, R.shape[1], 2)
     return layout.redundantly(_normal_modes, poles, *rayleigh, ratio)
 
 
@@ -69,11 +72,10 @@ def _damped_modes(system: Linearized, count: int, limits: Limits, units: Array) 
         poles = search.poles(max(count, rigid := R.shape[1]) + rigid)
     # A rigid mode has a second pole at 0, unless a damper holds it back.
     stiffness = abs(layout.inner(R, structure.K @ R))
-    stiffness += EPS * layout.inner(abs(R), structure.K.magnitudes_times(abs(R)))
+    stiffness = stiffness + EPS * layout.inner(abs(R), structure.K.magnitudes_times(abs(R)))
     slow = np.count_nonzero(abs(poles.values) <= _SCATTER * stiffness.max(initial=0) ** 0.5)
-    poles = _with_zeros(poles, zeros := int(np.clip(slow, rigid, 2 * rigid)))
-    poles = Poles(*(entries[zeros - rigid :] for entries in poles[:4]), poles.rest)  # type: ignore[call-arg]
-    return layout.redundantly(as_modes, poles)
+    poles = _with_zeros(poles, zeros := int(np.clip(slow, rigid, 2 * rigid)), 1)
+    return layout.redundantly(as_modes, poles.chosen(slice(zeros - rigid, None)))
 
 
 def _rayleigh(structure: Structure) -> tuple[float, float] | None:
@@ -89,7 +91,7 @@ def _rayleigh(structure: Structure) -> tuple[float, float] | None:
     sizes[sizes == 0] = 1
     R = layout.r_factor(products / sizes)
     fit = layout.redundantly(np.linalg.lstsq, R[:, :2], R[:, 2], NEGLIGIBLE)[0]
-    alpha, beta = np.where(abs(fit) > 10 * EPS, fit, 0) * sizes[2] / sizes[:2]
+    alpha, beta = np.where(abs(fit) > ESTIMATE_SLACK * EPS, fit, 0) * sizes[2] / sizes[:2]
     terms = layout.max(units * structure.D.magnitudes_times(abs(x)))
     is_close = layout.all(abs(products @ [alpha, beta, -1]) <= PROPORTIONAL * terms)
     return (float(alpha), float(beta)) if is_close else None
@@ -120,15 +122,20 @@ def _finite(structure: Structure, each: int, exactly: Callable[[int], int], most
     X = layout.random(-(-most // each), seed=19)
     X = X / np.sqrt(np.where(M.diagonal > 0, M.diagonal, 1))[:, None]
     sizes = layout.redundantly(np.linalg.svd, layout.inner(X, M @ X))[1]
-    return most if sizes[-1] > EPS**0.5 * sizes[0] else exactly(most)
+    return most if sizes[-1] > _FULL_RANK * sizes[0] else exactly(most)
 
 
-def _with_zeros(poles: Poles, count: int) -> Poles:
+def _with_zeros(poles: Poles, count: int, power: int) -> Poles:
     """Sorted, with so many at 0, from which an export's few digits may have moved them."""
-    order = np.argsort(abs(poles.values), kind="stable")
-    values, errors, gains, scales = (entries[order] for entries in poles[:4])
-    values[:count] = gains[:count] = scales[:count] = 0
-    return Poles(values, errors, gains, scales, poles.rest)
+    poles = poles.chosen(np.argsort(abs(poles.values), kind="stable"))
+    omega = abs(poles.values) ** (1 / power)
+    if 0 < count < len(omega) and omega[count - 1] > _HARDLY_RIGID * omega[count]:
+        notify(
+            f"modes of up to {omega[count - 1] / (2 * np.pi):.2g} Hz are listed as rigid, since "
+            "errors in the last digits of K could give them that frequency"
+        )
+    poles.values[:count] = poles.gains[:count] = poles.scales[:count] = 0
+    return poles
 
 
 def _normal_modes(poles: Poles, alpha: float, beta: float, ratio: float | None) -> ModeList:

@@ -157,6 +157,15 @@ def test_reduce_analyze_and_plot(models, method, name):
             assert 1 <= file["error_bound"][()] / (2 * file["hsv"][6:].sum()) < 1 + 1e-4
 
 
+def test_analyze_lists_modes_and_the_peak_gain(models):
+    words = "analyze", models / "slicot/build.mat", "--modes 3 --hinf"
+    facts, text = summary(*words, ranks=2), parlyap(*words).stdout
+    assert "h2_norm" not in facts and "None" not in text
+    assert [facts["hinf_norm"], facts["hinf_frequency"]] == pytest.approx([0.00527633, 5.20608])
+    lowest = abs(np.linalg.eigvals(truth.dense(truth.read_mat(words[1]).A))).min() / (2 * np.pi)
+    assert facts["modes"][0]["frequency_hz"] == pytest.approx(lowest) and f"{lowest:.6g}" in text
+
+
 def test_info_takes_an_export_in_parts(models):
     K, M = (models / f"exports/ansys_hb/{letter}MatrixTMD.matrix" for letter in "KM")
     done = parlyap("info -K", K, "-M", M, "--rayleigh 1,0 --json", ranks=2)

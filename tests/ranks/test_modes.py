@@ -110,6 +110,8 @@ def test_poles_at_zero_and_a_stiff_spectrum(n):
 def test_defective_poles():
     A = np.diag([0, 0, -2.0, -2, -5]) + np.eye(5, k=1)
     close(modes(parlyap.System(A, np.ones((5, 1))), 5).poles, A.diagonal(), rtol=1e-6)
+    critical = modes(parlyap.System(np.eye(2, k=1) - np.eye(2), [[0], [1]], [[1, 0]]), 2)
+    close([critical.poles, critical.shares], [[-1, -1], [0.5, 0.5]], rtol=1e-6)
     Q = sla.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
     with refused("rounding errors spoil", parlyap.ConvergenceError):
         modes(parlyap.System(Q @ (np.eye(20, k=1) - np.eye(20)) @ Q.T, np.ones((20, 1))), 3)
