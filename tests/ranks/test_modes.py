@@ -11,7 +11,6 @@ from support import refused
 import parlyap
 from parlyap.analysis import modes
 
-pytestmark = pytest.mark.many_ranks
 close = np.testing.assert_allclose
 
 
@@ -47,6 +46,7 @@ def rod(n, free=False):
 
 @pytest.mark.core
 @pytest.mark.parametrize("n", [2, 30, 220])
+@pytest.mark.many_ranks
 def test_an_unstable_model_in_any_units(n):
     model = truth.random_model(n)
     model = model._replace(A=model.A + 2 * model.E)
@@ -57,6 +57,7 @@ def test_an_unstable_model_in_any_units(n):
 
 
 @pytest.mark.parametrize("n", [12, 220])
+@pytest.mark.long
 def test_discrete_time(n):
     model = truth.random_model(n, mass="absent")
     A = sp.identity(n) + 0.01 * model.A if n > 12 else sla.expm(0.1 * truth.dense(model.A))
@@ -76,6 +77,7 @@ def test_no_infinite_pole_is_listed(n):
     assert_modes(modes(parlyap.System(*model), 9), model, 9)
 
 
+@pytest.mark.many_ranks
 def test_constraints_of_index_three_in_mixed_states():
     A, E = (
         sla.block_diag(np.diag([-1, -30.0]), np.eye(3)),
@@ -107,6 +109,7 @@ def test_poles_at_zero_and_a_stiff_spectrum(n):
     close(modes(parlyap.System(A, np.ones((n, 1))), 5).poles, -rates[:5], rtol=1e-7)
 
 
+@pytest.mark.many_ranks
 def test_defective_poles():
     A = np.diag([0, 0, -2.0, -2, -5]) + np.eye(5, k=1)
     close(modes(parlyap.System(A, np.ones((5, 1))), 5).poles, A.diagonal(), rtol=1e-6)
@@ -118,6 +121,7 @@ def test_defective_poles():
 
 
 @pytest.mark.parametrize("damping", ["dampers", "gyroscopic", "circulatory"])
+@pytest.mark.long
 def test_damping_that_is_not_proportional(damping):
     model = structures.chain(110, damping, massless=damping == "dampers")
     found = modes(parlyap.SecondOrderSystem(**model.arguments()), 5)
@@ -161,6 +165,7 @@ def test_published_frequencies(models):
         close(modes(rotor, 7).frequencies_hz / 10, [0] * 6 + [104.637], rtol=1e-5)
 
 
+@pytest.mark.many_ranks
 def test_bad_counts_and_a_singular_pencil():
     system = parlyap.System(-np.eye(2), np.ones((2, 1)))
     for count in (0, -1, 2.5, None):

@@ -11,8 +11,6 @@ from support import refused
 import parlyap
 from parlyap.analysis import hinf_norm
 
-pytestmark = pytest.mark.many_ranks
-
 
 def assert_peak(found, model, dt=None):
     A, E, D = truth.dense(model.A), truth.dense(model.mass), 0 if model.D is None else model.D
@@ -48,6 +46,7 @@ def test_published_norms(models, name, norm, frequency):
 
 
 @pytest.mark.core
+@pytest.mark.many_ranks
 def test_with_D_in_any_units():
     model = truth.random_model(30)
     left, right = 10 ** np.random.default_rng(1).uniform(-6, 6, (2, 30, 1))
@@ -55,6 +54,7 @@ def test_with_D_in_any_units():
     assert_peak(hinf_norm(parlyap.System(A, left * model.B, model.C * right.T, model.D, E)), model)
 
 
+@pytest.mark.many_ranks
 def test_peaks_at_the_ends():
     def peak(a, c, d, dt=None):
         found = hinf_norm(parlyap.System(*(np.array([[x]]) for x in (a, 1.0, c, d)), dt=dt))
