@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from parlyap.api.reduced_model import ReducedModel
     from parlyap.api.result import Result
     from parlyap.api.riccati import riccati
+    from parlyap.api.simulate import simulate
     from parlyap.api.solve import solve
     from parlyap.inputs.first_order import System
     from parlyap.inputs.second_order import SecondOrderSystem
@@ -26,6 +27,7 @@ __all__ = [
     "load",
     "reduce",
     "riccati",
+    "simulate",
     "solve",
 ]
 
@@ -38,6 +40,7 @@ _HOMES = {
     "load": "io.load",
     "reduce": "api.reduce",
     "riccati": "api.riccati",
+    "simulate": "api.simulate",
     "solve": "api.solve",
 }
 

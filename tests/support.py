@@ -8,6 +8,8 @@ from mpi4py import MPI
 from truth import Model
 
 import parlyap
+from parlyap.cli.main import main
+from parlyap.notices import logger
 from parlyap.parallel.agree import on_root
 
 WORLD = MPI.COMM_WORLD
@@ -54,3 +56,12 @@ def refused(pattern, kind=parlyap.InputError):
         yield caught
     assert len(set(WORLD.allgather(str(caught.value)))) == 1
     assert "\n" not in str(caught.value)
+
+
+def command(words, status=0):
+    """Run it in this process, which saves a start. The tests that follow keep their logger."""
+    level = logger.level
+    try:
+        assert main(words.split()) == status
+    finally:
+        logger.setLevel(level)

@@ -18,7 +18,7 @@ from parlyap.api.summary import Origin
 from parlyap.api.watch import Monitor, Watcher
 from parlyap.api.words import about_reduction
 from parlyap.dense import Array
-from parlyap.errors import ConvergenceError, NotProjectable
+from parlyap.errors import ConvergenceError, InputError, NotProjectable
 from parlyap.notices import collecting_notices
 from parlyap.parallel.block import Block
 from parlyap.reduction import Reduction
@@ -55,6 +55,7 @@ def reduce(
     checkpoint: Any = None,
     checkpoint_interval: float = 5.0,
     monitor: Monitor | None = None,
+    basis: bool = False,
 ) -> ReducedModel:
     """A model ``x' = A x + B u``, ``y = C x + D u`` of low order, for a stable system with C.
 
@@ -84,6 +85,7 @@ def reduce(
                 The seconds between two saves.
     monitor     Called as ``monitor(steps, residual)`` while the run iterates. If it returns True on
                 any rank, the checkpoint is written and the run ends.
+    basis       Let ``save`` store V too, from which ``parlyap simulate`` makes the field.
 
     Collective. Raises ``ConvergenceError``, which carries the model, if the request is not met.
     """
@@ -115,6 +117,8 @@ def reduce(
         )
         run = _usable_run(result, inputs) if method == "pork" else None
         if run and request.shifts.strategy == "auto":
+            if basis:
+                raise InputError("pork makes no basis from a Result: give it the system instead")
             problem = stack.enter_context(posed(model, way.keep))
             side, full = sides(problem.system)
             found = pork_of_run(side, run, route_for(problem), request, limits)
@@ -128,6 +132,10 @@ def reduce(
                     break
             watch.save()
         matrices = _matrices(problem, found, full.D)
+        if basis and problem.is_constrained and matrices.get("V_static") is None:
+            notices.add(
+                "E is singular, so the field lacks any part that follows the inputs at once"
+            )
 
     facts = {name: getattr(found, name) for name in _FACTS}
     rom = ReducedModel(
@@ -140,6 +148,7 @@ def reduce(
         seconds=model.comm.bcast(time.perf_counter() - started),
         notices=list(notices),
         _origin=Origin.of(model),
+        _saves_basis=bool(basis),
         _request={"tol": tol, "inputs": inputs or (None if is_dual else solved_inputs)},
     )
     if found.controller:

@@ -16,6 +16,7 @@ from parlyap.dense.structure import first_order_form
 from parlyap.errors import InputError
 from parlyap.event_loop import import_pymor_on_all_ranks
 from parlyap.io.atomic import check_writable
+from parlyap.io.field import write_with_basis
 from parlyap.io.stored import Stored, write_reduced_model
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.block import Block
@@ -76,6 +77,9 @@ class ReducedModel(Summarized):
     """lqg: from y to u. Its sign is included, so connect it with positive feedback."""
     closed_loop_stable: bool | None = field(default=None, repr=False)
     """lqg: whether the controller stabilises the largest reduced plant that could be formed."""
+    V_static: Block | None = field(default=None, repr=False)
+    """With this, the full state is about V x + V_static u."""
+    _saves_basis: bool = field(default=False, repr=False)
 
     def frequency_response(self, frequencies: Any) -> Array:
         """G_r(jω) for each ω in rad/s, with shape (frequencies, outputs, inputs)."""
@@ -93,7 +97,12 @@ class ReducedModel(Summarized):
         for name in "ABC" if self.controller else "":
             arrays[f"controller_{name}"] = getattr(self.controller, name)
         version = 2 if self.controller else origin.format_version
-        on_root(origin.comm, write_reduced_model, path, Stored(attributes, arrays, version))
+        stored = Stored(attributes, arrays, version)
+        if self._saves_basis:
+            bases = {"V": self.V, "V_static": self.V_static}
+            write_with_basis(origin.comm, path, stored, bases, origin.unknowns, origin.labels)
+        else:
+            on_root(origin.comm, write_reduced_model, path, stored)
 
     def to_scipy(self) -> Any:
         """As a ``scipy.signal.StateSpace``."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from parlyap.api.arguments import Model
+from parlyap.dense import Array
 from parlyap.io.model_file import version_for
 from parlyap.parallel.stack import MPI
 
@@ -26,12 +27,17 @@ class Origin:
     attributes: dict[str, Any]
     """From which the model can be read again."""
     format_version: int
+    unknowns: int = 0
+    labels: Array | None = None
+    """The model's n and its map of nodes, which go with a basis."""
 
     @staticmethod
     def of(model: Model) -> "Origin":
         options = json.dumps(model.load_options) if model.load_options else None
         attributes = {"model": model.origin, "model_options": options}
-        return Origin(model.comm, model.files, attributes, version_for(model))
+        return Origin(
+            model.comm, model.files, attributes, version_for(model), model.n, model.labels
+        )
 
     def __deepcopy__(self, _: object) -> "Origin":
         return self

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import math
 import re
 from collections.abc import Iterable
 from itertools import takewhile
@@ -111,6 +112,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--shifts", default="auto", help=_SHIFTS)
     add("--keep-unstable", action="store_true", help="keep unstable and marginal modes exactly")
+    add("--basis", action="store_true", help="store V too, for simulate --field")
     _add_checkpoint(reduce)
     _add_job_options(reduce)
 
@@ -137,6 +139,16 @@ def parser() -> argparse.ArgumentParser:
         help="the response, at rad/s or as 2kHz",
     )
     _add_job_options(analyze)
+
+    simulate = command("simulate", "the time response of a reduced or a full model", "Y.csv")
+    _add_model(simulate)
+    add = simulate.add_mutually_exclusive_group(required=True).add_argument
+    add("--step", type=_values, metavar="U1,U2,...", help="the inputs, held from the time 0 on")
+    add("--input", metavar="U.csv", help="rows of the time and the inputs, linear in between")
+    add = simulate.add_argument
+    add("--until", type=float, metavar="T", help="the last time (default: that of the table)")
+    add("--field", metavar="FILE.{h5,vtu}", help="all unknowns: at all times, or last on --mesh")
+    _add_limits(simulate)
 
     verify = command("verify", "recompute the exact residual of a result")
     _add_model(verify)
@@ -170,13 +182,15 @@ def parser() -> argparse.ArgumentParser:
 
     _add_model(command("convert", "write a model as parlyap's HDF5 model file", "MODEL.h5"))
     _add_model(command("info", "describe a model, result or checkpoint"), "FILE")
-    plot = command("plot", "draw a result or a reduced model", "FIGURE.png")
+    plot = command("plot", "draw a result, a reduced model or a simulation", "FIGURE.png")
     plot.add_argument("file", metavar="FILE")
     plot.add_argument("--model", help="the full model, if not where the reduced one was made from")
     plot.add_argument(
         "--channel", type=_indices, metavar="OUTPUT,INPUT", help="draw only this entry of G, from 0"
     )
-    plot.add_argument("--frequencies", metavar="LOW:HIGH", help="the range to draw, in rad/s")
+    plot.add_argument("--frequencies", metavar="LOW:HIGH", help="the range, in rad/s or as 2kHz")
+    plot.add_argument("--step", action="store_true", help="draw the step response instead")
+    plot.add_argument("--until", type=float, metavar="T", help="its end (default: once settled)")
     _add_limits(plot)
     command("doctor", "check the installation on the ranks it is started on")
     return top
@@ -201,7 +215,11 @@ def _add_model(sub: argparse.ArgumentParser, metavar: str = "MODEL") -> None:
     add("--forces", metavar="12,40", help="make B from these rows, counted from 0, or NODE.DOF")
     add("--sensors", metavar="7", help="the same for C (default: where the forces are)")
     add("--dof-map", metavar="FILE", help="which node and degree of freedom each row is")
-    add("--mesh", metavar="FILE", help="its mesh, which --solver iterative needs for elasticity")
+    add(
+        "--mesh",
+        metavar="FILE",
+        help="its mesh, for --solver iterative in elasticity, and for fields",
+    )
     add("--dt", type=float, metavar="T", help="the sample time of a model in discrete time")
 
 
@@ -234,6 +252,16 @@ def _indices(text: str) -> list[int]:
         return [int(word) for word in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list like 0,2") from None
+
+
+def _values(text: str) -> list[float]:
+    try:
+        values = [float(word) for word in text.split(",")]
+    except ValueError:
+        values = [math.nan]
+    if not all(map(math.isfinite, values)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers like 1,0,2.5")
+    return values
 
 
 def _groups(text: str) -> int | str:

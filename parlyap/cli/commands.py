@@ -21,8 +21,10 @@ from parlyap.cli.console import Console
 from parlyap.cli.doctor import doctor_command
 from parlyap.cli.info import described, info_command
 from parlyap.cli.plot import plot_command
+from parlyap.cli.simulate import simulate_command
 from parlyap.errors import ConvergenceError
 from parlyap.io.atomic import check_writable
+from parlyap.io.field import check_holds_basis
 from parlyap.io.load import load, read_weight
 from parlyap.io.model_file import write_model
 from parlyap.io.output_names import check_output_name
@@ -52,6 +54,8 @@ def _factor_command(job: Callable[..., Any], options: Namespace, console: Consol
 
 
 def reduce_command(options: Namespace, console: Console) -> bool:
+    if options.basis:
+        check_holds_basis(Path(options.output))
     model, failure, stopped = _run(reduce, options, console)
     if stopped:
         return True
@@ -167,6 +171,7 @@ COMMANDS: dict[str, Callable[[Namespace, Console], bool | None]] = {
     "reduce": reduce_command,
     "riccati": riccati_command,
     "analyze": analyze_command,
+    "simulate": simulate_command,
     "verify": verify_command,
     "generate": generate_command,
     "convert": convert_command,

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
+from parlyap.api.frequencies import Frequencies
 from parlyap.dense import Array
 from parlyap.io.atomic import replacing
 
@@ -20,6 +21,8 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 _LARGEST_TURN = 90  # degrees between two points; more is a wrap, or is not resolved
 _HEADROOM = 10  # the factor by which the axis of the gain reaches beyond the curves
+_UNEVEN = 5  # a step may be this much shorter than the one before, to reach a round time
+_MOST_PANELS = 6  # outputs, whose units may differ; more would be too flat, and share one panel
 
 
 def draw_result(path: Path, attributes: dict[str, Any], arrays: dict[str, Array]) -> None:
@@ -46,8 +49,14 @@ def draw_model(
     arrays: dict[str, Array],
     curves: Curves,
     channel: list[int] | None,
+    band: Frequencies,
 ) -> None:
-    """Hankel singular values, or else the shifts, and a Bode plot."""
+    """Hankel singular values, or else the shifts, and a Bode plot in the unit of the band.
+
+    That may have no ends.
+    """
+    curves = {name: (band._replace(omega=omega).shown, G) for name, (omega, G) in curves.items()}
+    label = f"frequency ({band.unit})"
     order = attributes["order"]
     title = f"Reduced model: {attributes['method']}, order {order}"
     if kept := attributes.get("kept_modes", 0):
@@ -65,16 +74,52 @@ def draw_model(
         _legend_below(left)
     elif "K" in arrays:
         omega = np.sqrt(arrays["K"].diagonal())
-        left.loglog(omega, arrays["damping"].diagonal() / (2 * omega), "o")
-        left.set(title="Modes", xlabel="frequency (rad/s)", ylabel="damping ratio")
+        ratios = arrays["damping"].diagonal() / (2 * omega)
+        left.loglog(band._replace(omega=omega).shown, ratios, "o")
+        left.set(title="Modes", xlabel=label, ylabel="damping ratio")
     elif "shifts" in arrays:
         _draw_shifts(left, arrays["shifts"])
 
     _draw_gain(gain, attributes, curves, channel)
     _draw_phase(phase, curves)
     phase.sharex(gain)
+    phase.set_xlabel(label)
+    for axes in (gain, phase) if band.omega.size else ():
+        ends = axes.get_xlim()
+        axes.axvspan(*band.shown.clip(*ends), color="C2", alpha=0.1, label="band")
+        axes.set_xlim(ends)
     _legend_below(phase, *gain.get_legend_handles_labels())
     _save(figure, path)
+
+
+def draw_motion(
+    path: Path, title: str, times: Array, curves: dict[str, Array], names: list[str]
+) -> None:
+    """The curves have a column for each name. Beside a full and a reduced one is their error."""
+    rows, columns = len(names) if len(names) <= _MOST_PANELS else 1, len(curves)
+    figure = Figure(figsize=(10, 4.5 + 1.2 * (rows - 1)), layout="constrained")
+    figure.suptitle(title)
+    panels = figure.subplots(rows, columns, sharex=True, squeeze=False)
+    if "full" in curves:
+        curves = {**curves, "error": curves["full"] - curves["reduced"]}
+    for name, values in curves.items():
+        for k, column in enumerate(values.T):
+            axes = panels[k % rows, int(name == "error")]
+            axes.plot(times, column, label="_" * (k >= rows) + name, **_STYLES.get(name, {}))
+            axes.set_ylabel(names[k] if rows == len(names) else "outputs")
+    for axes in panels[-1]:
+        axes.set_xlabel("time (s)")
+    if columns > 1:
+        panels[0, 1].set_title("Full minus reduced", fontsize="medium")
+        _legend_below(panels[-1, 0])
+    if times[0] == 0 and np.median(times) < times[-1] / 4 and _never_shrink(np.diff(times)[:-1]):
+        panels[0, 0].set(xscale="log", xlim=(times[1], times[-1]))
+    _save(figure, path)
+
+
+def _never_shrink(steps: Array) -> bool:
+    """By much, as they would after a corner of the input."""
+    return bool((steps[1:] > steps[:-1] / _UNEVEN).all())
 
 
 def _draw_gain(axes: Any, attributes: dict[str, Any], curves: Curves, channel: Any) -> None:
@@ -113,7 +158,7 @@ def _draw_phase(axes: Any, curves: Curves) -> None:
             broken = (np.insert(values, gaps, np.nan) for values in (frequencies, degrees))
             dots = {"marker": ".", "markersize": 4} if name == "full" else {}
             axes.semilogx(*broken, **_STYLES[name], **dots)
-    axes.set(xlabel="frequency (rad/s)", ylabel="phase (°)", ylim=(-195, 195))
+    axes.set(ylabel="phase (°)", ylim=(-195, 195))
     axes.set_yticks([-180, -90, 0, 90, 180])
     if peaks.size > 1:
         axes.set_title(f"Phase from input {column} to output {row}", fontsize="medium")

@@ -4,31 +4,41 @@ import json
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from parlyap.api.frequencies import grid_across
+from parlyap.api.arguments import Model, check_positive
+from parlyap.api.frequencies import Frequencies, grid_across
 from parlyap.api.response import responding
+from parlyap.api.simulate import check_settled, full_motion, small_motion
 from parlyap.cli.console import Console
-from parlyap.dense import Array
+from parlyap.dense import TINY, Array
 from parlyap.dense.response import dense_response, points_of
-from parlyap.dense.sampling import first_frequencies, sampled
-from parlyap.dense.structure import first_order_form
+from parlyap.dense.sampling import GRID, first_frequencies, sampled
+from parlyap.dense.timetable import Timetable, settling_time
+from parlyap.dense.transient import Transient
 from parlyap.errors import InputError
 from parlyap.io.atomic import check_writable
 from parlyap.io.load import load
-from parlyap.io.stored import read_stored
-from parlyap.notices import counted, logger
+from parlyap.io.stored import read_stored, state_space_of
+from parlyap.io.time_table import read_time_table
+from parlyap.notices import Notices, counted, logger
 from parlyap.parallel.agree import on_root
 from parlyap.parallel.stack import MPI
 from parlyap.shifted.solver import Limits
+
+T = TypeVar("T")
 
 # Peaks that get a point, peaks that get four more, rounds of halving, and new points in each. A
 # point of the full model may take a factorisation.
 _REDUCED, _FULL = (1000, 1000, 12, 500), (100, 15, 3, 25)
 _UNSEEN = 1e-3  # a relative error that no curve shows
 _DEPTH = 1e-5  # of the error's curve; below that, the full model's is not drawn
+_BEYOND_THE_BAND, _BAND_FROM_ZERO = (
+    3,
+    1e3,
+)  # factors: its margins, and its width if it has no low end
 _FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -40,23 +50,30 @@ def plot_command(options: Namespace, console: Console) -> None:
         raise InputError(f"the figure's name must end in one of {', '.join(_FORMATS)}")
     on_root(world, check_writable, output, [path])
     attributes, arrays = on_root(world, read_stored, path)
-    if not attributes:
+    if not attributes and path.suffix.lower() not in (".csv", ".txt"):
         raise InputError(
-            f"{path} is neither a result nor a reduced model: solve or reduce it first"
+            f"{path} is neither a result nor a reduced model, nor a simulation's CSV: solve, "
+            "reduce or simulate it first"
         )
-    if attributes["kind"] == "result":
-        if options.channel or options.frequencies:
-            option = "--channel" if options.channel else "--frequencies"
-            raise InputError(f"{option} is for a reduced model, and {path} is a result")
+    kind = attributes.get("kind", "table")
+    _check_options(options, kind)
+    if kind == "table":
+        rows = on_root(world, read_time_table, path, Notices())
+        names = [f"y{k}" for k in range(rows.shape[1] - 1)]
+        on_root(world, figures.draw_motion, output, path.name, rows[:, 0], {"": rows[:, 1:]}, names)
+    elif kind == "result":
         on_root(world, figures.draw_result, output, attributes, arrays)
+    elif options.step:
+        drawn = _step_responses(options, attributes, state_space_of(arrays))
+        on_root(world, figures.draw_motion, output, *drawn)
     else:
-        matrices = first_order_form(arrays) if "K" in arrays else [arrays[name] for name in "ABCD"]
+        matrices = state_space_of(arrays)
         A, B, C, D = matrices
         entry, dt = _entry(options.channel, D.shape), attributes.get("dt")
 
         B, C, D = B[:, entry[1]], C[entry[0]], D[entry]
         poles = on_root(world, np.linalg.eigvals, A) + 0j
-        grid = None if options.frequencies is None else grid_across(options.frequencies).omega
+        band, grid = _band_and_grid(options.frequencies, attributes)
 
         def at(points: Array) -> Array:
             return dense_response(A, B, C, D, points)
@@ -74,8 +91,70 @@ def plot_command(options: Namespace, console: Console) -> None:
             curves["full"] = frequencies[shown], G[shown]
         first = first_frequencies(poles, dt, *_REDUCED[:2], grid)
         curves["reduced"] = on_root(world, sampled, reduced, first, *_REDUCED[2:])
-        on_root(world, figures.draw_model, output, attributes, arrays, curves, options.channel)
+        on_root(
+            world, figures.draw_model, output, attributes, arrays, curves, options.channel, band
+        )
     console.summary({"figure": str(output)})
+
+
+def _check_options(options: Namespace, kind: str) -> None:
+    for name in ("channel", "frequencies", "step") if kind != "reduced model" else ():
+        if getattr(options, name):
+            raise InputError(f"--{name} is for a reduced model, and {options.file} is a {kind}")
+    if options.step and options.frequencies:
+        raise InputError("--step draws over the time: give --until in place of --frequencies")
+    if options.until is not None:
+        check_positive("--until", options.until)
+        if not options.step:
+            raise InputError("--until is the end of a step response: add --step")
+
+
+def _band_and_grid(
+    asked: str | None, attributes: dict[str, Any]
+) -> tuple[Frequencies, Array | None]:
+    """The band has the axis's unit, and no ends if the model has none."""
+    ends = (
+        [attributes.get("band_low", 0), attributes["band_high"]]
+        if "band_high" in attributes
+        else []
+    )
+    band = Frequencies(np.array(ends, float), attributes.get("frequency_unit") == "Hz")
+    if asked is not None:
+        grid = grid_across(asked)
+        return band._replace(in_hertz=band.in_hertz or grid.in_hertz), grid.omega
+    if not ends:
+        return band, None
+    high = min(_BEYOND_THE_BAND * ends[1], np.pi / attributes.get("dt", TINY))
+    return band, np.geomspace(ends[0] / _BEYOND_THE_BAND or high / _BAND_FROM_ZERO, high, GRID)
+
+
+def _step_responses(
+    options: Namespace, attributes: dict[str, Any], matrices: list[Array]
+) -> tuple[str, Array, dict[str, Array], list[str]]:
+    """The title, the times, the curves and the outputs' names."""
+    world, (A, B, C, D), dt = MPI.COMM_WORLD, matrices, attributes.get("dt")
+    outputs, inputs = _entry(options.channel, D.shape)
+    step = np.zeros((2, B.shape[1]))
+    step[:, inputs] = 1
+    until = options.until or on_root(
+        world, settling_time, Transient(A, B * step[0], dt), C[outputs]
+    )
+    table = Timetable(np.array([0, max(until, dt or 0)]), step, is_open=True)
+    limits = Limits(options.groups, options.max_memory, options.solver)
+    # The full model chooses the times, since it has the motions that the reduced one lacks.
+    full = _of_full_model(
+        options, attributes, D.shape, lambda model: full_motion(model, table, limits)[0]
+    )
+    if full:
+        check_settled(full)
+    reduced = on_root(world, small_motion, matrices, dt, full.table if full else table)
+    curves = {"full": full.outputs[:, outputs]} if full else {}
+    where = f"input {options.channel[1]}" if options.channel else "every input"
+    title = (
+        f"Response to a unit step at {where}: {attributes['method']}, order {attributes['order']}"
+    )
+    names = [f"y{k}" for k in range(len(C))][outputs]
+    return title, reduced.table.times, {**curves, "reduced": reduced.outputs[:, outputs]}, names
 
 
 def _entry(channel: list[int] | None, shape: tuple[int, ...]) -> tuple[slice, slice]:
@@ -99,9 +178,8 @@ def _how_to_load(model: str | None, attributes: dict[str, Any]) -> dict[str, Any
     """A model that is named replaces the files, but not the forces, damping and sample time."""
     stored = json.loads(attributes.get("model_options", "{}"))
     if model:
-        stored = {
-            k: v for k, v in stored.items() if k in ("forces", "sensors", "rayleigh", "dof_map")
-        }
+        kept = ("forces", "sensors", "rayleigh", "modal_damping", "dof_map")
+        stored = {k: v for k, v in stored.items() if k in kept}
     model = model or stored.get("model") or attributes.get("model") or None
     return {**stored, "model": model, "dt": attributes.get("dt", 0)}
 
@@ -117,16 +195,28 @@ def _full_response(
         error = _sizes(G - reduced_at(points))
         return _UNSEEN * np.clip(_sizes(G), _DEPTH * error, error)
 
-    limits = Limits(options.groups, options.max_memory, options.solver)
+    def curve(model: Model) -> tuple[Array, Array]:
+        logger.info(f"evaluating the full model at {len(frequencies)} frequencies or more")
+        limits = Limits(options.groups, options.max_memory, options.solver)
+        entry = _entry(options.channel, shape)
+        with responding(model, limits, len(frequencies), entry, harmless) as response:
+            return sampled(response, frequencies, *_FULL[2:])
+
+    return _of_full_model(options, attributes, shape, curve)
+
+
+def _of_full_model(
+    options: Namespace,
+    attributes: dict[str, Any],
+    shape: tuple[int, ...],
+    job: Callable[[Model], T],
+) -> T | None:
     try:
         with load(**_how_to_load(options.model, attributes)) as system:
             chosen = system.with_inputs(attributes.get("inputs"))
             if (chosen.p, chosen.m) != shape:
                 raise InputError("the full model has other inputs or outputs: name the right one")
-            logger.info(f"evaluating the full model at {len(frequencies)} frequencies or more")
-            entry = _entry(options.channel, shape)
-            with responding(chosen, limits, len(frequencies), entry, harmless) as response:
-                return sampled(response, frequencies, *_FULL[2:])
+            return job(chosen)
     except InputError:
         if options.model:
             raise

@@ -90,6 +90,8 @@ class System(StateSpace):
         self.load_options: dict[str, Any] = {}
         """The arguments with which ``load`` reads it again, if the MODEL alone does not."""
         self.files: list[str] = []
+        self.labels: Array | None = None
+        """On rank 0, the node and the degree of freedom of each row, if its files have them."""
 
     def __repr__(self) -> str:
         sizes = map(counted, (self.n, self.m, self.p), ("state", "input", "output"))

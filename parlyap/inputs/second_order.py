@@ -87,6 +87,8 @@ class SecondOrderSystem:
         self.damping = SparseMatrix(layout, rows_of_D)
         self.origin, self.load_options = "", {}  # type: str, dict[str, Any]
         self.files: list[str] = []
+        self.labels: Array | None = None
+        """On rank 0, the node and the degree of freedom of each row, if its files have them."""
 
     def __repr__(self) -> str:
         sizes = map(counted, (self.n, self.m, self.p), ("unknown", "input", "output"))

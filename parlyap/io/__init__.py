@@ -1,4 +1,4 @@
 """Files, one module per format."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The latest. A file has the earliest version that holds its contents."""

@@ -87,6 +87,7 @@ def load(
         system = SecondOrderSystem(**sources, rayleigh=rayleigh, comm=comm)
     system.notices[:0] = notices
     system.files = files
+    system.labels = reader.unknowns.labels if reader.unknowns else None
     if mesh:
         _add_rigid_motions(system, Path(mesh), reader.unknowns)
     system.origin = os.path.abspath(model) if model and not singles else ""

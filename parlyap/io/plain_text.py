@@ -16,7 +16,7 @@ _DECIMAL = re.compile(r"(?i)[-+]?\d*,\d+(?:e[-+]?\d+)?")
 _IS_HEADING = re.compile(r"[^\0-\x08\n]{1,2000}(?:\n[^\0-\x08\n]{1,2000})?")  # names, and units
 
 
-def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
+def parse_plain_text(path: Path, text: str, notices: Notices, has_heading: bool = False) -> Array:
     """Separated by blanks, commas or semicolons. With blanks or semicolons, 1,5 means 1.5."""
     text = re.sub(r"(?m)^[ \t,;]+$", "", COMMENT.sub("", text))
     top = re.match(r"\s*0[,;\t]1[,;\t\d]*\n(?=.*\.)", text)
@@ -35,7 +35,7 @@ def parse_plain_text(path: Path, text: str, notices: Notices) -> Array:
             f"{path} is in no format that parlyap knows: give a MATLAB (save -v7), Matrix Market, "
             "HDF5, PETSc binary or NumPy file, or a table of numbers"
         )
-    if heading.strip():
+    if heading.strip() and not (has_heading and len(heading.strip().splitlines()) == 1):
         notices.add(f"{path}: the heading {heading.strip()[:40]!r} was passed over")
     text = _unquoted(path, text, notices)
     delimiter = None

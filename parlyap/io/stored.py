@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parlyap.dense import Array
+from parlyap.dense.structure import first_order_form
 from parlyap.io.formats import is_plain_hdf5, read_variables
 from parlyap.io.hdf5 import read_attributes, read_hdf5
 from parlyap.io.hdf5_writer import write_hdf5
@@ -58,6 +60,11 @@ def read_stored(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             facts = {k: v for k, v in variables.items() if k not in arrays and _is_attribute(k, v)}
             return {k: _attribute(k, v) for k, v in facts.items()}, arrays
     return {}, {}
+
+
+def state_space_of(arrays: dict[str, Any]) -> list[Array]:
+    """A, B, C and D of a stored reduced model; of a second-order one for the state [x; x']."""
+    return first_order_form(arrays) if "K" in arrays else [arrays[name] for name in "ABCD"]
 
 
 def _is_attribute(name: str, value: Any) -> bool:

@@ -127,3 +127,13 @@ def test_a_reduced_model_to_which_matlab_has_added_variables():
     added = {"t": np.arange(5.0), "empty": np.zeros((0, 0)), "pattern": scipy.sparse.identity(3)}
     scipy.io.savemat("more.mat", stored | added)
     assert summary("info more.mat") == summary("info reduced.mat")
+
+
+def test_the_files_of_version_3():
+    """basis.h5 is of structure.h5, and field.h5 is its response."""
+    facts = summary("simulate basis.h5 -o y.csv --step 1,2 --until 50 --field again.h5", ranks=2)
+    assert summary("info basis.h5")["format_version"] == 3 and facts["converged"]
+    with h5py.File("field.h5") as old, h5py.File("again.h5") as new:
+        assert truth.distance(new["field"][:, -1], old["field"][:, -1]) < 1e-9
+        with h5py.File("structure.h5") as model:
+            assert model["C"][0] @ new["field"][:, -1] == pytest.approx(facts["last_outputs"][0])

@@ -1,0 +1,186 @@
+"""``parlyap simulate``."""
+
+import time
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parlyap.api.simulate import check_settled, checked_table, full_motion, small_motion
+from parlyap.cli.arguments import model_parts
+from parlyap.cli.console import Console
+from parlyap.dense import Array
+from parlyap.dense.timetable import Timetable
+from parlyap.errors import InputError
+from parlyap.io.atomic import check_writable
+from parlyap.io.field import Shapes, check_field_name, read_basis, write_field, write_vtu
+from parlyap.io.load import load
+from parlyap.io.mesh import Mesh, read_mesh
+from parlyap.io.output_names import check_output_name
+from parlyap.io.stored import read_stored, state_space_of
+from parlyap.io.time_table import read_time_table, write_time_table
+from parlyap.io.unknowns import read_map
+from parlyap.notices import Notices, collecting_notices, counted, notify, show_progress
+from parlyap.parallel.agree import on_root, together
+from parlyap.parallel.stack import MPI
+from parlyap.projection.simulation import SETTLED, Motion
+from parlyap.shifted.solver import Limits
+
+
+def simulate_command(options: Namespace, console: Console) -> None:
+    world, parts, output = MPI.COMM_WORLD, model_parts(options), Path(options.output)
+    check_output_name(output, (".csv", ".txt"))
+    if output.suffix.lower() in (".h5", ".hdf5"):
+        raise InputError(f"{output.name} is named like HDF5, but is a table: end its name in .csv")
+    if options.field:
+        check_field_name(Path(options.field), bool(options.mesh))
+    _check_outputs(options, [options.model, options.input, options.mesh, options.dof_map])
+    with collecting_notices() as notices:
+        table = on_root(world, _table, options, notices)
+        is_one_file = not parts.keys() - {"model", "mesh", "dof_map"}
+        stored = on_root(world, _reduced_model, Path(options.model)) if is_one_file else None
+        field = _Field(options)
+        if stored:
+            motion, facts = _of_reduced(options, table, field, *stored)
+        else:
+            motion, facts = _of_full(options, table, field, notices)
+        if motion.table.is_too_coarse:
+            notify(
+                "the times are too far apart to show every oscillation, though each value is "
+                "right: simulate a shorter time to see them"
+            )
+        show_progress(f"writing {output}")
+        on_root(world, write_time_table, output, motion.table.times, motion.outputs)
+        field.write(motion)
+    outputs = motion.outputs
+    peaks = np.take_along_axis(outputs, abs(outputs).argmax(axis=0)[None], 0)[0]
+    facts |= {"times": len(outputs), "last_outputs": outputs[-1], "peak_outputs": peaks}
+    console.summary(facts, notices=notices)
+    check_settled(motion)
+
+
+def _of_reduced(
+    options: Namespace,
+    table: Timetable,
+    field: "_Field",
+    attributes: dict[str, Any],
+    matrices: list[Array],
+) -> tuple[Motion, dict[str, Any]]:
+    world, dt = MPI.COMM_WORLD, attributes.get("dt")
+    _check_fits(options, table, matrices[1].shape[1], dt)
+    if not attributes.get("converged", True):
+        notify(f"{options.model} did not meet the request it was made for")
+    if "band_high" in attributes:
+        notify(f"{options.model} holds only in its band, so motions outside that are not right")
+    if options.field:
+        shapes = read_basis(world, Path(options.model))
+        if options.dof_map:
+            found = on_root(
+                world, read_map, Path(options.dof_map), shapes.layout.n, None, Notices()
+            )
+            shapes = replace(shapes, labels=found.labels)
+        field.prepare(shapes)
+    started = time.perf_counter()
+    motion = on_root(world, small_motion, matrices, dt, table)
+    # The states of sobt are [x; x'], and its basis is that of x.
+    field.coefficients = np.hstack([motion.states[:, : attributes["order"]], motion.table.inputs])
+    return motion, {"converged": True, "seconds": time.perf_counter() - started}
+
+
+def _of_full(
+    options: Namespace, table: Timetable, field: "_Field", notices: Notices
+) -> tuple[Motion, dict[str, Any]]:
+    show_progress("reading the model")
+    with load(**model_parts(options)) as system:
+        notices += system.notices
+        _check_outputs(options, system.files)
+        _check_fits(options, table, system.m, system.dt)
+        shapes = Shapes(system.layout, system.B[:, :0], system.labels)
+        field.prepare(shapes)
+        started, limits = (
+            time.perf_counter(),
+            Limits(options.groups, options.max_memory, options.solver),
+        )
+        motion, V = full_motion(system, table, limits, bool(options.field))
+    if V is not None:
+        field.shapes, field.coefficients = replace(shapes, V=V), motion.states
+    facts: dict[str, Any] = {"converged": motion.error <= SETTLED}
+    if np.isfinite(motion.error):
+        facts["error_estimated"] = motion.error
+    return motion, facts | {"seconds": time.perf_counter() - started}
+
+
+class _Field:
+    """What --field writes. Collective throughout."""
+
+    shapes: Shapes
+    coefficients: Array
+    """A row for each time, whose first entries belong to the columns of V."""
+
+    def __init__(self, options: Namespace) -> None:
+        self._path, self._mesh_name = options.field and Path(options.field), options.mesh
+        self._is_on_mesh = bool(self._path) and self._path.suffix.lower() == ".vtu"
+        self._mesh: Mesh | None = None
+
+    def prepare(self, shapes: Shapes) -> None:
+        """A mesh that does not fit is refused before any work."""
+        self.shapes, comm = shapes, shapes.layout.comm
+        with together(comm):
+            if self._path and self._mesh_name and comm.rank == 0:
+                self._mesh = read_mesh(Path(self._mesh_name))
+                self._mesh.places(shapes.layout.n, shapes.labels)
+
+    def write(self, motion: Motion) -> None:
+        if not self._path:
+            return
+        shapes, layout = self.shapes, self.shapes.layout
+        coefficients = self.coefficients[:, : shapes.V.shape[1]]
+        show_progress(f"writing {self._path}")
+        if not self._is_on_mesh:
+            write_field(self._path, shapes, motion.table.times, coefficients)
+            return
+        last = np.concatenate([slab for _, slab in layout.slabs(shapes.V @ coefficients[-1])])
+        on_root(layout.comm, write_vtu, self._path, self._mesh, shapes.labels, last)
+
+
+def _reduced_model(path: Path) -> tuple[dict[str, Any], list[Array]] | None:
+    attributes, arrays = read_stored(path) if path.is_file() else ({}, {})
+    is_reduced = attributes.get("kind") == "reduced model"
+    return (attributes, state_space_of(arrays)) if is_reduced else None
+
+
+def _check_outputs(options: Namespace, inputs: list[str]) -> None:
+    taken = list(filter(None, inputs))
+    for name in filter(None, (options.output, options.field)):
+        on_root(MPI.COMM_WORLD, check_writable, Path(name), taken)
+        taken.append(name)
+
+
+def _table(options: Namespace, notices: Notices) -> Timetable:
+    until = options.until
+    if options.input:
+        rows = read_time_table(Path(options.input), notices)
+        table = checked_table(rows[:, 0], rows[:, 1:], rows.shape[1] - 1)
+        until = table.times[-1] if until is None else until
+    elif until is None:
+        raise InputError("--step needs the time at which to end: give --until, in seconds")
+    else:
+        table = Timetable(np.zeros(1), np.array([options.step]))
+    start, end = table.times[[0, -1]]
+    if not start < until < np.inf:
+        raise InputError(f"--until is {until:g}: give a finite time after the start at {start:g}")
+    if options.input and until > end:
+        notices.add(f"{options.input} ends at the time {end:g}, so its last inputs are held")
+    return replace(table.at(np.append(table.times[table.times < until], until)), is_open=True)
+
+
+def _check_fits(options: Namespace, table: Timetable, m: int, dt: float | None) -> None:
+    if (count := table.inputs.shape[1]) != m:
+        given = f"--step has {counted(count, 'value')}"
+        if options.input:
+            given = f"{options.input} has {counted(count, 'column')} after the time"
+        raise InputError(f"{given}, and the model has {counted(m, 'input')}: give one for each")
+    if table.duration < (dt or 0):
+        raise InputError(f"the simulation ends before the first sample, {dt:g}: raise --until")

@@ -1,0 +1,93 @@
+"""``simulate``, and ``plot`` over the time or in hertz."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from support import command
+
+from parlyap import analysis, load
+from parlyap.cli import figures
+
+
+@pytest.fixture(autouse=True)
+def _copies(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for version in (Path(__file__).parents[1] / "fixtures").iterdir():
+        shutil.copytree(version, Path.cwd(), dirs_exist_ok=True)
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The axes of the figure for these arguments of ``plot``."""
+    found = []
+    monkeypatch.setattr(figures, "_save", lambda figure, _: found.append(figure))
+
+    def axes(words):
+        command(f"plot {words} -o figure.png")
+        return found.pop().axes
+
+    return axes
+
+
+@pytest.mark.parametrize("name", ["sobt", "sampled-rom", "reduced"])
+def test_both_formats_give_the_steady_state(name):
+    with load(f"{name}.h5") as model:
+        steady, step = analysis.frequency_response(model, [0])[0].real.sum(axis=1), ["1"] * model.m
+    for ending in ("h5", "mat"):
+        command(f"simulate {name}.{ending} -o y.csv --step {','.join(step)} --until 1e5")
+        rows = np.loadtxt("y.csv", delimiter=",", skiprows=1)
+        assert rows[-1] == pytest.approx([1e5, *steady], rel=1e-8) and len(rows) < 5000
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("sobt.h5 --step 1", "give --until"),
+        ("sobt.h5 --step 1 --until 1", "--step has 1 value, and the model has 2 inputs"),
+        ("sobt.h5 --step nan --until 1", "not a list of numbers"),
+        ("sobt.h5 --step 1 --until -1", "after the start"),
+        ("sobt.h5 --input back.csv", "1 follows 2"),
+        ("sobt.h5 --input none.csv", "no file none.csv"),
+        ("sobt.h5 --input u.csv -o u.csv", "also read or written"),
+        ("sobt.h5 --input u.csv -o y.mat", "end its name in .csv"),
+        ("sobt.h5 --input u.csv --field f.h5", "reduce again with --basis"),
+        ("basis.h5 --input u.csv --field basis.h5", "also read or written"),
+        ("basis.h5 --input u.csv --field f.vtu", "give --mesh"),
+        ("basis.h5 --input u.csv --field f.vtu --mesh mesh.inp", "give the mesh of this model"),
+    ],
+)
+def test_bad_input(words, message, capsys):
+    if "mesh.inp" in words:
+        pytest.importorskip("meshio")
+    Path("u.csv").write_text("t,u,v\n0,0.5,0\n1,1,0\n")
+    Path("back.csv").write_text("t,u\n0,0.5\n2,1\n1,1\n")
+    Path("mesh.inp").write_text("*NODE\n1,0,0,0\n")
+    command(f"simulate -o y.csv {words}", 2)
+    assert message in capsys.readouterr().err and not Path("y.csv").exists()
+
+
+def test_a_basis_is_refused_before_the_model_is_read(capsys):
+    command("reduce missing.h5 -o rom.mat --order 2 --basis", 2)
+    assert "cannot hold the basis" in capsys.readouterr().err
+
+
+def test_the_plots_over_the_time(drawn):
+    response, error = drawn("sobt.h5 --step --model structure.h5 --channel 0,0")[:2]
+    full, reduced = (line.get_ydata() for line in response.lines)
+    assert (error.lines[0].get_ydata() == full - reduced).all()
+    assert 0 < abs(full - reduced).max() < abs(full).max() / 2
+    command("simulate sobt.h5 -o y.csv --step 1,2 --until 9")
+    assert drawn("y.csv")[0].lines[0].get_xdata()[-1] == 9
+
+
+def test_a_band_in_hertz_is_marked(drawn):
+    with h5py.File("sobt.h5", "r+") as file:
+        file.attrs.update(band_low=0.2 * np.pi, band_high=2 * np.pi, frequency_unit="Hz")
+    _, gain, phase = sorted(drawn("sobt.h5 --model structure.h5"), key=lambda a: a.get_label())
+    assert phase.get_xlabel() == "frequency (Hz)" and "band" in gain.get_legend_handles_labels()[1]
+    assert gain.lines[1].get_xdata()[[0, -1]] == pytest.approx([0.1 / 3, 3])
+    phase = drawn("reduced.h5 --model model.h5 --frequencies 1Hz:10Hz")[-1]
+    assert phase.lines[0].get_xdata()[[0, -1]] == pytest.approx([1, 10])
