@@ -162,7 +162,9 @@ def _with_rounding(run: Simulation, solver: ShiftedSolver, motion: Motion) -> Mo
         wrong = abs(G - c.T @ np.linalg.solve(terms.at(shift), b)) + doubt
         return float((wrong @ abs(motion.table.inputs).max(axis=0) / run.scales(motion)).max())
 
-    return motion._replace(error=max(motion.error, run.system.layout.redundantly(error)))
+    if (rounding := run.system.layout.redundantly(error)) > SETTLED:
+        notify("the matrices are so ill-conditioned that rounding errors show: use a coarser mesh")
+    return motion._replace(error=max(motion.error, rounding))
 
 
 def _numbers(name: str, values: Any) -> Array:

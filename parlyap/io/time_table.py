@@ -1,5 +1,6 @@
 """Tables with the time in their first column: a simulation's inputs and outputs."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,9 @@ from parlyap.io.foreign import refuse_foreign
 from parlyap.io.plain_text import parse_plain_text
 from parlyap.io.reading import contents, decoded, explaining_damage, note_open_end
 from parlyap.notices import Notices
+
+_LATE_TIME = re.compile(r'(?i)\s*(?!.?(?:t|time)\b)[^,;\t\n]*[,;\t](?:.*[,;\t])?[ "]*time\b')
+_OTHER_UNIT = re.compile(r"\s*[^,;\t\n]*[(\[_/ ]([mµunp]s|min|h)\b")
 
 
 def read_time_table(path: Path, notices: Notices) -> Array:
@@ -24,6 +28,10 @@ def read_time_table(path: Path, notices: Notices) -> Array:
             raise InputError(f"{path} is empty, or is no text: save the table as CSV")
         note_open_end(path, text, notices)
         rows = parse_plain_text(path, text, notices, has_heading=True)
+    if _LATE_TIME.match(text):
+        raise InputError(f"{path} has the time in a later column: move it to the first")
+    if unit := _OTHER_UNIT.match(text):
+        notices.add(f"{path} names the unit {unit[1]}, but times are taken in the model's own unit")
     if min(rows.shape) < 2:
         raise InputError(
             f"{path} has only one row or column: give two or more rows, each with the time and "

@@ -50,6 +50,7 @@ def test_both_formats_give_the_steady_state(name):
         ("sobt.h5 --step nan --until 1", "not a list of numbers"),
         ("sobt.h5 --step 1 --until -1", "after the start"),
         ("sobt.h5 --input back.csv", "1 follows 2"),
+        ("sobt.h5 --input late.csv", "time in a later column"),
         ("sobt.h5 --input none.csv", "no file none.csv"),
         ("sobt.h5 --input u.csv -o u.csv", "also read or written"),
         ("sobt.h5 --input u.csv -o y.mat", "end its name in .csv"),
@@ -64,9 +65,21 @@ def test_bad_input(words, message, capsys):
         pytest.importorskip("meshio")
     Path("u.csv").write_text("t,u,v\n0,0.5,0\n1,1,0\n")
     Path("back.csv").write_text("t,u\n0,0.5\n2,1\n1,1\n")
+    Path("late.csv").write_text("u,v,Time (s)\n0,0.5,0\n1,1,1\n")
     Path("mesh.inp").write_text("*NODE\n1,0,0,0\n")
     command(f"simulate -o y.csv {words}", 2)
     assert message in capsys.readouterr().err and not Path("y.csv").exists()
+
+
+def test_a_scalar_field_without_a_map_follows_the_nodes():
+    meshio = pytest.importorskip("meshio")
+    command("generate heat2d --size 4 -o heat.h5")
+    points = np.random.default_rng(0).random((16, 3))
+    meshio.write("mesh.vtu", meshio.Mesh(points, [("line", np.arange(16).reshape(-1, 2))]))
+    command("simulate heat.h5 -o y.csv --step 1,0,0,0 --until 9 --mesh mesh.vtu --field f.vtu")
+    with load("heat.h5") as heat:
+        steady = -np.linalg.solve(heat.A.dense(), heat.B[:, 0])
+    assert meshio.read("f.vtu").point_data["field"] == pytest.approx(steady)
 
 
 def test_a_basis_is_refused_before_the_model_is_read(capsys):
