@@ -6,11 +6,18 @@ import numpy as np
 
 from parlyap.api.arguments import Model, check_positive
 from parlyap.api.frequencies import Frequencies
+from parlyap.dense.response import resolvent
 from parlyap.errors import InputError
 from parlyap.notices import notify
+from parlyap.parallel.block import Block
 from parlyap.reduction import Reduction
 from parlyap.reduction.job import Method, Request
 from parlyap.reduction.reference import Goal
+from parlyap.shifted.solver import Limits
+from parlyap.shifts.spectrum import Spectrum
+from parlyap.solving.preparation import prepared
+from parlyap.systems.kinds import posed
+from parlyap.systems.problem import Keep
 
 _LOST = 0.1  # of a channel's peak
 
@@ -69,3 +76,15 @@ def comment_on(model: Reduction, goal: Goal, band: Frequencies | None) -> None:
             f"the channel from input {source} to output {output} is lost, with an error of "
             f"{model.error_relative:.0%} of its peak: --rtol 1e-3 makes every channel accurate"
         )
+
+
+def static_field(model: Model, small: dict[str, Any], limits: Limits) -> Block:
+    """Collective. What a reduced model's field V x lacks of the steady state, for each input."""
+    point = float(bool(model.dt))
+    with posed(model, Keep.PENCIL) as problem:
+        system = problem.system
+        with prepared(system, limits, 0.5, None, 1, Spectrum(1, 10)) as (solver, _):
+            [X] = solver.solve([complex(point)], [(system.B, system.A.transposed)])
+        steady = problem.block(-X)
+    x = model.layout.redundantly(resolvent, small["A"], small["B"], point)
+    return Block(small["V"].layout, steady.local - small["V"].local @ x)

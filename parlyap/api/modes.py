@@ -54,7 +54,7 @@ def slowest_modes(model: Model, count: int, limits: Limits) -> Modes:
             raise InputError(f"{count} modes would make this model dense: ask for {most} or fewer")
         try:
             if model.is_second_order:
-                ratio = getattr(model, "modal_damping", None)
+                ratio = model.modal_damping
                 found = structure_modes(cast(Linearized, system), int(count), limits, ratio)
             else:
                 found = first_order_modes(system, int(count), limits, model.dt)

@@ -12,7 +12,7 @@ import numpy as np
 from parlyap.api.arguments import Model, check_choice, check_count, check_positive, check_system
 from parlyap.api.attempts import first_that_suits
 from parlyap.api.frequencies import checked_band
-from parlyap.api.goal import band_facts, check_request, comment_on, goal_of
+from parlyap.api.goal import band_facts, check_request, comment_on, goal_of, static_field
 from parlyap.api.reduced_model import ReducedModel
 from parlyap.api.result import Result
 from parlyap.api.riccati import check_continuous
@@ -20,7 +20,7 @@ from parlyap.api.summary import Origin
 from parlyap.api.watch import Monitor, Watcher
 from parlyap.api.words import about_reduction
 from parlyap.dense import Array
-from parlyap.errors import ConvergenceError
+from parlyap.errors import ConvergenceError, InputError
 from parlyap.notices import collecting_notices
 from parlyap.parallel.block import Block
 from parlyap.reduction import Reduction
@@ -61,6 +61,7 @@ def reduce(
     checkpoint: Any = None,
     checkpoint_interval: float = 5.0,
     monitor: Monitor | None = None,
+    basis: bool = False,
 ) -> ReducedModel:
     """A model ``x' = A x + B u``, ``y = C x + D u`` of low order, for a stable system with C.
 
@@ -93,6 +94,7 @@ def reduce(
                 The seconds between two saves.
     monitor     Called as ``monitor(steps, residual)`` while the run iterates. If it returns True on
                 any rank, the checkpoint is written and the run ends.
+    basis       Let ``save`` store V too, from which ``parlyap simulate`` makes the field.
 
     Collective. Raises ``ConvergenceError``, which carries the model, if the request is not met.
     """
@@ -127,6 +129,8 @@ def reduce(
         request = Request(states, tol, given, bool(keep_unstable), watch, goal=goal)
         run = _usable_run(result, inputs) if method == "pork" and not goal else None
         if run and request.shifts.strategy == "auto":
+            if basis:
+                raise InputError("pork makes no basis from a Result: give it the system instead")
             problem = stack.enter_context(posed(model, way.keep))
             found = pork_of_run(sides(problem.system)[0], run, route_for(problem), request, limits)
             found = found.transposed() if is_dual else found
@@ -138,6 +142,13 @@ def reduce(
             watch.save()
         comment_on(found, goal, band)
         matrices = _matrices(problem, found, sides(problem.system)[1].D)
+        if basis and goal.match_dc and method == "bt" and found.error_static is not None:
+            used = model.with_inputs(solved_inputs if not is_dual else None).with_inputs(inputs)
+            matrices["V_static"] = static_field(used, matrices, limits)
+        elif basis and problem.is_constrained:
+            notices.add(
+                "E is singular, so the field lacks any part that follows the inputs at once"
+            )
 
     facts = {name: getattr(found, name) for name in _FACTS}
     rom = ReducedModel(
@@ -153,6 +164,7 @@ def reduce(
         _origin=Origin.of(model),
         _request={"tol": tol, "inputs": inputs or (None if is_dual else solved_inputs)}
         | {"rtol": rtol, "match_dc": goal.match_dc or None},
+        _saves_basis=bool(basis),
     )
     if found.controller:
         rom = replace(rom, controller=_controller(rom, found.controller))

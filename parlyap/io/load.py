@@ -15,7 +15,7 @@ from parlyap.inputs.first_order import System
 from parlyap.inputs.second_order import SecondOrderSystem
 from parlyap.io import leftovers, roles
 from parlyap.io.formats import is_plain_hdf5, read_variables
-from parlyap.io.hdf5 import StoredMatrix, in_memory, read_others
+from parlyap.io.hdf5 import StoredMatrix, in_memory, read_attributes, read_others
 from parlyap.io.mesh import read_mesh
 from parlyap.io.naming import files_of, letters_of, listing, names_of, single_name, split_selector
 from parlyap.io.reading import Pattern
@@ -76,6 +76,10 @@ def load(
     stored = {k: v if isinstance(v, StoredMatrix) else None for k, v in matrices.items()}
     files = list(map(str, reader.files))
     stored, notices, files, dt = comm.bcast((stored, reader.notices, files, reader.dt))
+    ratio = comm.bcast(reader.modal_damping) if rayleigh is None and not damping else None
+    if modal_damping is not None and not damping and stored.pop("damping", "") != "":
+        notices.add("modal damping takes the place of any damping in the model's file")
+    ratio = ratio if modal_damping is None else modal_damping
     sources: dict[str, Source | None] = {
         role: handle.source() if handle else source_on_root(role, matrices.get(role), comm)
         for role, handle in stored.items()
@@ -86,11 +90,10 @@ def load(
     elif dt:
         raise InputError("a second-order model is continuous in time: give --dt 0, or leave it out")
     else:
-        system = SecondOrderSystem(
-            **sources, rayleigh=rayleigh, modal_damping=modal_damping, comm=comm
-        )
+        system = SecondOrderSystem(**sources, rayleigh=rayleigh, modal_damping=ratio, comm=comm)
     system.notices[:0] = notices
     system.files = files
+    system.labels = reader.unknowns.labels if reader.unknowns else None
     if mesh:
         _add_rigid_motions(system, Path(mesh), reader.unknowns)
     system.origin = os.path.abspath(model) if model and not singles else ""
@@ -136,6 +139,8 @@ class _Reader:
     dof_map: FileName | None
     dt: float | None
     unknowns: Unknowns | None = None
+    modal_damping: float | None = None
+    """That the model's file holds."""
     notices: Notices = field(default_factory=Notices)
     files: dict[Path, dict[str, Any]] = field(default_factory=dict)
     _origins: dict[str, tuple[Path, str]] = field(default_factory=dict)
@@ -156,7 +161,10 @@ class _Reader:
         square = "K" if is_second_order and "K" in found else "A"
         shape = roles.shape_of(found.get(square))
         if square in self._origins:
-            self._read_sample_time(*self._origins[square], is_second_order)
+            path, name = self._origins[square]
+            self._read_sample_time(path, name, is_second_order)
+            if is_plain_hdf5(path):
+                self.modal_damping = read_attributes(path).get("modal_damping")
         if shape and is_second_order:
             roles.with_outputs(found, shape[0], model, self.notices)
         elif shape and _is_flow(found) and self._origins["G"][0] != self._origins["A"][0]:

@@ -11,8 +11,8 @@ from parlyap.parallel.matrix import SparseMatrix
 
 
 def version_for(model: Any) -> int:
-    """Of the files that hold or come from this model. Version 1 would misread the newer kinds."""
-    return 2 if model.is_second_order or model.dt else 1
+    """Of the files that hold or come from this model. Earlier ones would misread its kind."""
+    return 3 if model.modal_damping else 2 if model.is_second_order or model.dt else 1
 
 
 def write_model(model: Any, path: Path) -> None:
@@ -28,7 +28,8 @@ def write_model(model: Any, path: Path) -> None:
     else:
         datasets |= _csr("A", model.A) | (_csr("E", model.E) if model.has_E else {})
         datasets["D"] = None if model.Ct is None else model.D
-    write_hdf5(model.comm, path, "model", {"dt": model.dt}, datasets, version_for(model))
+    attributes = {"dt": model.dt, "modal_damping": model.modal_damping}
+    write_hdf5(model.comm, path, "model", attributes, datasets, version_for(model))
 
 
 def _csr(name: str, matrix: SparseMatrix) -> dict[str, Any]:
