@@ -14,6 +14,7 @@ from parlyap.reduction.job import Method, Request, reduced
 from parlyap.shifted.solver import Limits
 from parlyap.structures.routes import route_for
 from parlyap.structures.supports import FreeStructure
+from parlyap.systems.descriptor import Improper
 from parlyap.systems.kinds import posed
 from parlyap.systems.linearization import Linearized
 from parlyap.systems.problem import Keep, Problem
@@ -54,14 +55,18 @@ def _attempts(
     automatic = strategy == "auto" or (strategy == "given" and method.keep is Keep.H2_NORM)
     job = f"reduce --method {name}" + " --keep-unstable" * request.keep_unstable
     job += " with --shifts" * (strategy != "auto") + " --rtol" * bool(goal.rtol)
-    # In a band the pencil is enough, unless modes must be set apart or the time is discrete.
-    as_it_is = goal.modal_damping or (goal.band and not (request.keep_unstable or model.dt))
-    keep = Keep.PENCIL if as_it_is else method.keep
+    keep = Keep.PENCIL if goal.modal_damping else method.keep
     for is_first in (True, False):
         stack.close()
         is_open = is_first and automatic and method.needs_stability
         is_open &= model.is_second_order or not request.keep_unstable
-        problem = stack.enter_context(posed(model, keep, is_open, any_basis=is_first))
+        try:
+            problem = stack.enter_context(posed(model, keep, is_open, any_basis=is_first))
+        except Improper:
+            if not goal.band or request.keep_unstable or model.dt:
+                raise
+            keep = Keep.PENCIL  # which is enough in a band
+            problem = stack.enter_context(posed(model, keep))
         # A checkpoint's name tells the routes apart, where a job can take either.
         is_scaled = is_first and problem.is_constrained and not model.is_second_order
         route = " in other states" * (problem.is_rebased or is_scaled)
@@ -72,9 +77,7 @@ def _attempts(
         if not (route and watch.saved_job == job):
             fingerprint = partial(_fingerprint, chosen(problem.original), model)
             watch.begin(job + route, fingerprint, in_parts=True)
-            keeps_units = problem.is_constrained and not is_scaled
-            if as_it_is:  # a singular E says nothing of the units
-                keeps_units = not model.layout.all(problem.system.E.diagonal != 0)
+            keeps_units = keep is Keep.PENCIL or (problem.is_constrained and not is_scaled)
             yield problem, replace(request, keeps_units=keeps_units)
 
 

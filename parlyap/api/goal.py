@@ -87,4 +87,4 @@ def static_field(model: Model, small: dict[str, Any], limits: Limits) -> Block:
             [X] = solver.solve([complex(point)], [(system.B, system.A.transposed)])
         steady = problem.block(-X)
     x = model.layout.redundantly(resolvent, small["A"], small["B"], point)
-    return Block(small["V"].layout, steady.local - small["V"].local @ x)
+    return Block(steady._layout, steady.local - small["V"].local @ x)

@@ -13,7 +13,7 @@ class Definite(Kind):
         A, E = problem.system.A, problem.system.E
         return (
             purpose.automatic
-            and purpose.keep is not Keep.GRAMIANS
+            and purpose.keep in (Keep.HANKEL_VALUES, Keep.H2_NORM)
             and not (problem.model.is_second_order or problem.is_constrained or problem.is_rebased)
             and A.is_symmetric()
             and E.is_symmetric()

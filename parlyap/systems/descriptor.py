@@ -29,6 +29,10 @@ _TEST_POINTS = 0.7548776662 * np.array([1, 1e6, 1e-6])
 _TOO_FULL = 0.5  # of E's entries; so full a matrix has no sparse null vectors to look for
 
 
+class Improper(InputError):
+    pass
+
+
 class Descriptor(Kind):
     @staticmethod
     def fits(problem: Problem, purpose: Purpose) -> bool:
@@ -47,11 +51,11 @@ class Descriptor(Kind):
             if constraints.grows(B, B if Ct is None else Ct) and (
                 Ct is not None or _is_port(system)
             ):
-                raise InputError(
+                raise Improper(
                     f"E is singular with index {constraints.index}, and G(s) is improper: it grows "
                     "with s, since an output follows a derivative of an input. No model with E = I "
-                    "approximates that. Choose other inputs or outputs, or add the small "
-                    "resistance or inertia that the model leaves out."
+                    "approximates that at all frequencies. Use reduce --band, choose other inputs "
+                    "or outputs, or add the small resistance or inertia that the model leaves out."
                 )
             self.system = system.constrained(constraints)
         self.is_projected, self.is_constrained = False, True

@@ -13,8 +13,7 @@ from parlyap.dense import Array
 from parlyap.dense.compensated import product
 from parlyap.dense.doubling import contractive_basis
 from parlyap.parallel.matrix import SparseMatrix
-from parlyap.systems.descriptor import has_singular_E
-from parlyap.systems.problem import Keep, Kind, Problem, Purpose, Reduced
+from parlyap.systems.problem import Kind, Problem, Purpose, Reduced
 from parlyap.systems.state_space import MAX_DENSE_ORDER
 
 # Looking for the basis costs no more than the job itself up to so many states, or if such a share
@@ -31,8 +30,7 @@ class Rebased(Kind):
         is_regular = not (
             problem.model.is_second_order or problem.is_constrained or system.Ct is None
         )
-        fits = purpose.any_basis and is_cheap and is_regular
-        return fits and not (purpose.keep is Keep.PENCIL and has_singular_E(system))
+        return purpose.any_basis and is_cheap and is_regular
 
     def __init__(self, before: Problem, purpose: Purpose, resources: ExitStack) -> None:
         super().__init__(before, purpose, resources)

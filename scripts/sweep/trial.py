@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from cases import case, stream
+from channels import channel_errors
 from model import Stability
 from mpi4py import MPI
 from parts import log_uniform
@@ -34,6 +35,8 @@ H2_ERROR_FLOOR = 2e-6  # of the norm: a difference of squares resolves about 1e-
 SIGNIFICANT = 1e-4  # of the largest Hankel value: far above any solver's floor
 RESOLUTION = 1e-12
 MEASURED_SLACK = 30  # the measured error is a sample, and so is the referee's
+PEAK_SLACK = 1.1  # the referee's grid may miss so much of a channel's peak
+STATIC_TOL, BAND_SHARE = 1e-8, 0.7
 INTERPOLATION_SHARE, ANALYSIS_SHARE, SOBT_SHARE = 0.2, 0.5, 0.5  # keep the whole sweep to minutes
 CALLED_UNSTABLE = re.compile(r"(system|structure|(?<!reduced )model) is unstable(?! or far from)")
 IN_DOUBT = "cannot be told"
@@ -318,6 +321,48 @@ class Trial:
         if not (abs(excess) if rom.h2_error_resolved else excess) <= allowed:
             figures = f"{rom.h2_error:.4e}, true {true.value:.4e} ± {true.uncertainty:.0e}"
             self.fault("pork", "wrong H2 error", figures)
+
+    def goals(self, rng: np.random.Generator) -> None:
+        if self.model.stability is Stability.UNSTABLE or "reduce" in self.model.skipped:
+            return  # a band need not see an unstable pole
+        referee = self.referee.elastic if self.referee.free else self.referee
+        request: dict[str, Any] = {"rtol": log_uniform(rng, 1e-5, 1e-2)}
+        request["match_dc"], band = bool(rng.random() < 0.5), None
+        ends = self.on_root("rtol", lambda: referee.band)
+        if ends and rng.random() < BAND_SHARE:
+            high = log_uniform(rng, *ends)
+            band = (high / log_uniform(rng, 2, 1e3) if rng.random() < 0.3 else 0.0, high)
+            dt = self.model.matrices.get("dt")
+            request["band"] = 2 * np.arctan(band) / dt if dt else band
+        if "K" in self.model.matrices and "sobt" not in self.model.skipped:
+            request["method"] = str(rng.choice(["bt", "sobt"]))
+        options = {"solver": self.solver, "keep_unstable": self.referee.free, **request}
+        job = "band" if band else "rtol"
+        outcome = self.attempt(job, partial(parlyap.reduce, self.system, **options))
+        if outcome.result is not None:
+            self.on_root(job, self.judge_channels, outcome, request, band)
+            if not band:
+                self.on_root(job, self.judge_reduction, outcome, request)
+
+    def judge_channels(self, outcome: Outcome, request: dict[str, Any], band: Any) -> None:
+        rom, job = outcome.result, outcome.job
+        small = first_order_form(rom)
+        true = channel_errors(self.referee, small, band, "negligible" in str(rom.notices))
+        self.tally.judged += 1
+        figures = (
+            f"asked {request}, order {rom.order}, relative error {rom.error_relative:.2e}, true "
+            f"{true.relative:.2e} at {true.omega:.3g} rad/s, static {true.static}"
+        )
+        self.note(outcome, figures)
+        if not outcome.converged:
+            return
+        if true.relative > PEAK_SLACK * request["rtol"]:
+            self.fault(job, "channel above its tolerance", figures)
+        if request["match_dc"] and (true.static or 0) > STATIC_TOL:
+            self.fault(job, "steady state missed", figures)
+        kept, A = rom.kept_modes or 0, small[0]
+        if abs(np.linalg.eigvals(A)).max() >= 1 if rom.dt else not kept and is_unstable(A):
+            self.fault(job, "false converged", f"unstable: {figures}")
 
     def analyze(self, rng: np.random.Generator) -> None:
         if not self.drawn(rng, ANALYSIS_SHARE):

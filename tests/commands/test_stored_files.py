@@ -137,3 +137,12 @@ def test_the_files_of_version_3():
         assert truth.distance(new["field"][:, -1], old["field"][:, -1]) < 1e-9
         with h5py.File("structure.h5") as model:
             assert model["C"][0] @ new["field"][:, -1] == pytest.approx(facts["last_outputs"][0])
+
+
+@pytest.mark.parametrize("name", ["band.h5", "band.mat"])
+def test_a_reduced_model_for_a_band(name):
+    facts, full = summary("info", name), gains("modal.h5")
+    assert (facts["format_version"], facts["frequency_unit"], facts["rtol"]) == (3, "Hz", 1e-3)
+    assert facts["band_high"] == pytest.approx(np.pi) and len(facts["worst_channel"]) == 2
+    assert abs(gains(name) - full).max() <= 1.01 * facts["error_measured"] < 1e-2 * full.max()
+    parlyap("plot", name, "-o figure.png --model modal.h5")
