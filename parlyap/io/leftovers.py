@@ -11,7 +11,7 @@ from parlyap.io.naming import listing, siblings_of, struct_of
 from parlyap.io.sample_time import names_sample_time
 from parlyap.notices import Notices
 
-_OWN_ARRAYS = ("hsv", "shifts", "inputs", "controller_", "V", "dof_map")
+_OWN_ARRAYS = ("hsv", "shifts", "inputs", "worst_channel", "controller_", "V", "dof_map")
 
 
 def note_variables(

@@ -93,7 +93,7 @@ class BoundedProjection(Projection):
 
     def _finish_round(self) -> None:
         super()._finish_round()
-        self.h2_errors = self._layout.comm.bcast(self.h2_errors)  # ranks must decide alike
+        self.h2_errors = self._layout.redundantly(np.array, self.h2_errors)
 
     def _solve_small_model(self) -> None:
         self.small, self.response, self.peak = self._layout.redundantly(self._solved)

@@ -138,7 +138,7 @@ class Sweep(Projection):
             self._earlier[index] = self._small
         has_grown = len(self.basis) > self.response.q.shape[1]
         super()._finish_round()
-        self._open = self._layout.comm.bcast(self._open)  # unlike processors may count otherwise
+        self._open = self._layout.redundantly(np.array, self._open)
         self.exhausted |= not has_grown and bool(self._open[served].any())
 
     def _solve_small_model(self) -> None:

@@ -48,14 +48,24 @@ def with_errors(
     layout = system.layout
     show_progress("measuring the error")
     with phase("check"):
-        frequencies, expected, estimate = layout.redundantly(
-            _likely_peaks, system, model, surrogate
-        )
+        maxima, highest, estimate = layout.redundantly(_likely_peaks, system, model, surrogate)
+        frequencies = [w for w, height in maxima.items() if height >= _HIGH_ENOUGH * highest]
+        frequencies = [*(frequencies or list(maxima)[:1]), *surrogate.doubtful]
         if surrogate.is_rough and solver.can_afford(1j):
             frequencies += _resonances(system, solver, model, surrogate)
-        peaks = [1j * w for w in (*frequencies, *surrogate.doubtful)]
-        full = _gains_near(system, solver, statics, surrogate, peaks, expected)
+        expected = 0.0 if surrogate.is_rough else highest
+        full = _gains_near(
+            system, solver, statics, surrogate, [1j * w for w in frequencies], expected
+        )
         error = float(layout.redundantly(_errors, system, full, model).max())
+        # The highest may have been the surrogate's own rounding errors, at a sharp resonance.
+        if lower := [
+            w for w in maxima if w not in frequencies and maxima[w] * _HIGH_ENOUGH > error
+        ]:
+            full |= _gains_near(
+                system, solver, statics, surrogate, [1j * lower[0]], maxima[lower[0]]
+            )
+            error = float(layout.redundantly(_errors, system, full, model).max())
         parts = system, full, model, surrogate, estimate, reach_of(system, statics)
         relative, channel = layout.redundantly(_worst_channel, *parts)
     model = replace(model, error_measured=error, error_static=static_error(system, statics, model))
@@ -209,8 +219,8 @@ def _worst_channel(
 
 def _likely_peaks(
     system: StateSpace, model: Reduction, surrogate: Surrogate
-) -> tuple[list[float], float, tuple[Array, Array]]:
-    """Where the error against the surrogate has its highest local maxima, and its largest value.
+) -> tuple[dict[float, float], float, tuple[Array, Array]]:
+    """The highest local maxima of the error against the surrogate, and its largest value.
 
     Also each channel's largest error and its peak.
     """
@@ -223,10 +233,4 @@ def _likely_peaks(
     before, after = np.append(np.inf, errors[:-1]), np.append(errors[1:], 0)
     maxima = np.flatnonzero((errors > before) & (errors >= after))
     maxima = maxima[np.argsort(-errors[maxima], kind="stable")][: affordable_points(system)]
-    high_enough = errors[maxima] >= _HIGH_ENOUGH * errors.max()
-    high_enough[:1] = True
-    return (
-        list(grid[maxima[high_enough]]),
-        0.0 if surrogate.is_rough else float(errors.max()),
-        estimate,
-    )
+    return dict(zip(grid[maxima], errors[maxima], strict=True)), float(errors.max()), estimate

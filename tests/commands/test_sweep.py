@@ -31,3 +31,7 @@ def test_no_verdict_is_false_with_the_iterative_solver():
 
 def test_rounding_errors_of_the_check_do_not_pass_a_residual():
     assert sweep("--family mixed_units --seeds 36 --jobs solve")["judged"]
+
+
+def test_the_error_is_also_measured_beside_a_very_sharp_resonance():
+    assert sweep("--family soft_supports --seeds 38 --jobs reduce")["judged"]
