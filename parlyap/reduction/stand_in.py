@@ -112,8 +112,12 @@ class StandIn(ABC):
             gaps = np.array([full[s][0] for s in points]) - self._gains(points)
             small = np.array([model.C @ resolvent(model.A, model.B, 1j * abs(s)) for s in points])
             E = reference.response(abs(points)) + gaps - small - model.D
-            norms = np.append(errors.norms, np.linalg.norm(reference.units * E, 2, axis=(1, 2)))
-            doubt = np.maximum(reference.doubt, abs(gaps).max(axis=0))
-            return np.vstack([errors.sizes, abs(E)]).max(axis=0), float(norms.max()), doubt
+            gap = abs(gaps).max(axis=0)  # which the estimates may also have in them
+            norms = np.append(
+                errors.norms - np.linalg.norm(reference.units * gap),
+                np.linalg.norm(reference.units * E, 2, axis=(1, 2)),
+            )
+            sizes = np.vstack([errors.sizes - gap, abs(E)]).max(axis=0)
+            return sizes, float(norms.max()), gap + np.maximum(reference.doubt, gap)
 
         return job.system.layout.redundantly(compared)

@@ -51,6 +51,7 @@ DETAILS = {
     "phases": " | ".join(["problem", *(f"{p.replace('z', 's')}, %" for p in (*PHASES, "rest"))]),
 }
 REDUCTION = "problem | n | s | factorisations | bound | measured error | GiB"
+ITERATIVE_REDUCTION = "problem | n | s | MUMPS used | bound | measured error | GiB"
 
 
 def each(job: Job, models: str) -> list[Row]:
@@ -84,14 +85,14 @@ STUDIES = {
         "problem | s | GiB | `cholmod`, s | `cholmod`, GiB | `cholmod`, times as fast",
     ),
     "small-structures": Study(
-        [
-            *each(REDUCE, "abaqus-block abaqus-rotor abaqus-beam membrane two-materials"),
-        ],
+        each(REDUCE, "abaqus-block abaqus-rotor abaqus-beam membrane two-materials"),
         "problem | n | s | order | factorisations | bound | measured error",
     ),
     "iterative-meshes": Study(
-        [*each(REDUCE_ITERATIVE, "board layered3d module3d"), Row("bracket", REDUCE_ON_MESH)],
-        "problem | n | s | MUMPS used | bound | measured error | GiB",
+        each(REDUCE_ITERATIVE, "board layered3d module3d"), ITERATIVE_REDUCTION
+    ),
+    "iterative-structure": Study(
+        [Row("bracket", REDUCE_ON_MESH)], ITERATIVE_REDUCTION, on_request=True
     ),
     "iterative-grids": Study(
         each(SOLVE_ITERATIVE, "heat2d-316 heat3d-40 convdiff3d-40"),
