@@ -20,7 +20,7 @@ from parlyap.systems.problem import Keep
 from parlyap.systems.state_space import MAX_DENSE_ORDER
 
 _STATES_A_MODE = 10  # the search keeps about four vectors for each mode
-_USABLE = 1e-3  # relative; a pole with a larger error is no figure
+_WORST_POLE = 1e-3  # relative; a pole with a larger error is no figure
 _SILENT = 1e-8  # of what its ports could give; a channel with less holds only rounding errors
 
 
@@ -64,7 +64,7 @@ def slowest_modes(model: Model, count: int, limits: Limits) -> Modes:
                 "the unknowns that no equation determines"
             ) from None
     modes, error = model.layout.redundantly(_listed, found, count)
-    if not error <= _USABLE:
+    if not error <= _WORST_POLE:
         raise ConvergenceError(TOO_SENSITIVE, modes)
     if error > PRINTED:
         notify(f"the poles may be wrong by up to {error:.1e} of their size")

@@ -12,7 +12,7 @@ from parlyap.dense.timetable import Timetable
 from parlyap.dense.transient import Transient
 from parlyap.errors import ConvergenceError, InputError
 from parlyap.notices import counted, notify
-from parlyap.projection.simulation import SETTLED, Motion, Simulation
+from parlyap.projection.simulation import VISIBLE_ERROR, Motion, Simulation
 from parlyap.reduction.response import transfer_function
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import Limits, ShiftedSolver
@@ -21,7 +21,9 @@ from parlyap.solving.preparation import prepared
 from parlyap.systems.kinds import posed
 from parlyap.systems.problem import Keep
 
-_SMALL = 200  # states; with E = I so many are stepped as they are, in less time than a projection
+_FEW_STATES = (
+    200  # states; with E = I so many are stepped as they are, in less time than a projection
+)
 _TYPICAL_SHIFTS = 3  # for the solver's plan of its memory
 _ON_A_SAMPLE = 1e-4  # of the sample time; a table's times may be rounded by so much
 
@@ -103,7 +105,7 @@ def full_motion(
     with posed(model, Keep.PENCIL) as problem:
         system = problem.system
         Ct = system.outputs("a simulation")
-        is_small = system.n <= _SMALL and not getattr(model, "has_E", True)
+        is_small = system.n <= _FEW_STATES and not getattr(model, "has_E", True)
         if is_small:
             matrices = [system.A.dense(), layout.gather(system.B), layout.gather(Ct).T, system.D]
             motion = layout.redundantly(small_motion, matrices, model.dt, table)
@@ -128,7 +130,7 @@ def full_motion(
                     "the model's equations do not determine its states, or it has a pole just "
                     "where it is solved: check it with parlyap info, or end a little later"
                 ) from None
-    if PRINTED < motion.error <= SETTLED:
+    if PRINTED < motion.error <= VISIBLE_ERROR:
         notify(f"the response has settled to about {motion.error:.0e} of each output's peak")
     size, basis = motion.states.shape[1] // (1 + model.is_second_order), run.terms.basis
     V = basis.units * basis.columns.local()[:, :size] if with_field else None
@@ -136,7 +138,7 @@ def full_motion(
 
 
 def check_settled(motion: Motion) -> None:
-    if motion.error <= SETTLED:
+    if motion.error <= VISIBLE_ERROR:
         return
     message = (
         f"the response has not settled: it may be off by {motion.error:.0e} of an output's peak. "
@@ -152,7 +154,7 @@ def check_settled(motion: Motion) -> None:
 
 def _with_rounding(run: Simulation, solver: ShiftedSolver, motion: Motion) -> Motion:
     """Collective. Rounding errors of the projection stay from round to round, but show in G."""
-    if not motion.error <= SETTLED:
+    if not motion.error <= VISIBLE_ERROR:
         return motion
     terms, shift = run.terms, float(run.region.shifts[0])
     [G], [doubt] = transfer_function(run.system, solver, [complex(shift)])
@@ -162,7 +164,7 @@ def _with_rounding(run: Simulation, solver: ShiftedSolver, motion: Motion) -> Mo
         wrong = abs(G - c.T @ np.linalg.solve(terms.at(shift), b)) + doubt
         return float((wrong @ abs(motion.table.inputs).max(axis=0) / run.scales(motion)).max())
 
-    if (rounding := run.system.layout.redundantly(error)) > SETTLED:
+    if (rounding := run.system.layout.redundantly(error)) > VISIBLE_ERROR:
         notify("the matrices are so ill-conditioned that rounding errors show: use a coarser mesh")
     return motion._replace(error=max(motion.error, rounding))
 

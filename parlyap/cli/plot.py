@@ -35,10 +35,8 @@ T = TypeVar("T")
 _REDUCED, _FULL = (1000, 1000, 12, 500), (100, 15, 3, 25)
 _UNSEEN = 1e-3  # a relative error that no curve shows
 _DEPTH = 1e-5  # of the error's curve; below that, the full model's is not drawn
-_BEYOND_THE_BAND, _BAND_FROM_ZERO = (
-    3,
-    1e3,
-)  # factors: its margins, and its width if it has no low end
+_BEYOND_THE_BAND = 3  # the factor by which the range is wider on each side
+_BAND_FROM_ZERO = 1e3  # the range's width if the band has no lower end
 _FORMATS = (".png", ".pdf", ".svg")
 
 

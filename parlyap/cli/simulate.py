@@ -25,7 +25,7 @@ from parlyap.io.unknowns import read_map
 from parlyap.notices import Notices, collecting_notices, counted, notify, show_progress
 from parlyap.parallel.agree import on_root, together
 from parlyap.parallel.stack import MPI
-from parlyap.projection.simulation import SETTLED, Motion
+from parlyap.projection.simulation import VISIBLE_ERROR, Motion
 from parlyap.shifted.solver import Limits
 
 
@@ -106,7 +106,7 @@ def _of_full(
         motion, V = full_motion(system, table, limits, bool(options.field))
     if V is not None:
         field.shapes, field.coefficients = replace(shapes, V=V), motion.states
-    facts: dict[str, Any] = {"converged": motion.error <= SETTLED}
+    facts: dict[str, Any] = {"converged": motion.error <= VISIBLE_ERROR}
     if np.isfinite(motion.error):
         facts["error_estimated"] = motion.error
     return motion, facts | {"seconds": time.perf_counter() - started}

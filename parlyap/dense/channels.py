@@ -8,14 +8,14 @@ import numpy as np
 
 from parlyap.dense import PRINTED, TINY, Array
 
-_UNSEEN = 1e-10  # of the strongest channel; a whole row or column below it is rounding
+_ZERO_PORT = 1e-10  # of the strongest channel; a whole row or column below it is rounding
 
 
 def channel_scales(peaks: Array, reach: Array) -> Array:
     """Its own peak, or that of its row or its column if it is negligible beside both."""
     shares = peaks / reach
     beside = np.minimum(shares.max(axis=1, keepdims=True), shares.max(axis=0, keepdims=True))
-    beside = np.where(beside > _UNSEEN * shares.max(), beside, shares.max())
+    beside = np.where(beside > _ZERO_PORT * shares.max(), beside, shares.max())
     return np.where(shares < PRINTED * beside, beside * reach, peaks) + TINY
 
 

@@ -14,7 +14,7 @@ _LEAST_STEPS = 200  # across the whole time
 _STEPS_A_SCALE = 20  # in a period, and from a corner of the input until the step grows
 _MOST_CORNERS = 100  # a longer table samples a curve, and its rows start no transients worth rows
 _MOST_TIMES = 50_000  # that are added; each is a row of the CSV and a column of the field
-_NOISE = 1e-8  # of the states; an output below this is zero but for rounding
+_ZERO_OUTPUT = 1e-8  # of the states; an output below this is zero but for rounding
 _LIFETIMES, _MOST_PERIODS = 6, 30  # after which a step response has shown what it does
 
 
@@ -73,7 +73,7 @@ class Timetable:
 def settling_time(model: Transient, C: Array) -> float:
     """A round time in which a step response shows what it does."""
     poles = _rates(np.linalg.eigvals(model.A), model.sample_time)
-    moving = abs(poles[abs(poles) > _NOISE * abs(poles).max()])
+    moving = abs(poles[abs(poles) > _ZERO_OUTPUT * abs(poles).max()])
     slowest = moving.min() if moving.size else 1.0
     poles, shares = _shares(model, C, np.ones(model.B.shape[1]), 1 / slowest)
     poles = poles[(shares >= min(_VISIBLE, shares.max())) & (abs(poles) >= slowest / 2)]
@@ -96,7 +96,7 @@ def _shares(model: Transient, C: Array, sizes: Array, duration: float) -> tuple[
     # The residues of a double pole are huge and cancel, so an output's size is taken from G.
     points = np.geomspace(1, 1 + duration * abs(poles).max(), _STEPS_A_SCALE) / duration
     z = modal.B / (points[:, None] * (1 + 1j) - poles)[:, :, None]
-    noise = _NOISE * abs(C) @ abs(modal.C @ z[0]).sum(axis=1)
+    noise = _ZERO_OUTPUT * abs(C) @ abs(modal.C @ z[0]).sum(axis=1)
     scales = abs(seen @ z).sum(axis=2).max(axis=0) + noise + TINY
     amplitudes = abs(modal.B).sum(axis=1) / np.maximum(abs(poles), 1 / duration)
     shares = (abs(seen) * amplitudes / scales[:, None]).max(axis=0) * (1 + (poles.imag != 0))

@@ -27,7 +27,7 @@ from parlyap.systems.state_space import StateSpace
 _ALWAYS_SOLVED, _GROWTH = 200, 1.05
 _LANCZOS_STEPS = 3  # R has rank 2m, so a few find its norm, at a cost linear in q
 _STALLED_STEPS = 12  # in which the residual has not halved
-_TELLING_STEPS = 100  # by then even a poor projection shows the size of P
+_SIZING_STEPS = 100  # by then even a poor projection shows the size of P
 _BLOWN_UP = 1e12  # ADI's residual, which only an unstable mode takes so far
 _UNBOUNDED = 1e20  # a singular projection's residual, kept finite since the run goes on
 
@@ -139,7 +139,7 @@ class Rksm(Iteration):
     def _has_stalled_at_floor(self) -> bool:
         best, F = self._best
         size = float(np.sum(F**2))
-        if len(self.steps) >= _TELLING_STEPS:  # the best may be no approximation at all
+        if len(self.steps) >= _SIZING_STEPS:  # the best may be no approximation at all
             size = max(size, min(self._traces[-_STALLED_STEPS:], default=0))
         floor = EPS * self.system.operator_norm * size / self.system.input_norm
         earlier = min((step.residual for step in self.steps[:-_STALLED_STEPS]), default=np.inf)

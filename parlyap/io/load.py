@@ -30,7 +30,7 @@ from parlyap.parallel.sources import Source, communicator, source_on_root
 FileName = str | os.PathLike[str]
 
 _SQUARE = ("A", "E", "M", "K", "damping")
-_BALANCED = (
+_IN_BALANCE = (
     1e-5  # of its terms; six digits in an export or a mesh leave less of a rigid motion's force
 )
 
@@ -119,7 +119,7 @@ def _add_rigid_motions(system: Any, path: Path, unknowns: Unknowns | None) -> No
     matrix.near_null = R = dense_rows("the mesh", source, layout, False)
     system.files.append(str(path))
     with matrix.magnitudes() as magnitudes:
-        is_balanced = abs(matrix @ R).sum(axis=1) <= _BALANCED * (magnitudes @ abs(R)).sum(axis=1)
+        is_balanced = abs(matrix @ R).sum(axis=1) <= _IN_BALANCE * (magnitudes @ abs(R)).sum(axis=1)
     if R.shape[1] > 1 and 2 * layout.count(is_balanced) < layout.n:
         system.notices.add(
             f"rigid motions of {path} cause forces at most unknowns, so they may not help the "

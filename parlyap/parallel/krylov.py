@@ -11,7 +11,7 @@ from parlyap.parallel.matrix import SparseMatrix
 from parlyap.parallel.stack import COMPLEX_BUILD, PETSc, SLEPc
 
 _PREFIX = "parlyap_spectrum_"
-_CONVERGED = 1e-14  # the last digits take few steps, and a defective eigenvalue needs them
+_EIGEN_TOLERANCE = 1e-14  # the last digits take few steps, and a defective eigenvalue needs them
 _SPARE_VECTORS, _RESTARTS = 20, 100  # more vectors cost memory, and save solves in a cluster
 _INDEPENDENT = 1e-8  # squared; a smaller part of a complex basis is its error, and no direction
 
@@ -44,7 +44,7 @@ def dominant_subspace(layout: Layout, operator: Operator, count: int, seed: int)
         return operator(np.hstack([X.real, X.imag])) @ np.array([[1], [1j]])
 
     sizes = {"nev": count, "ncv": min(2 * count + _SPARE_VECTORS, layout.n)}
-    limits = {"tol": _CONVERGED, "max_it": _RESTARTS}
+    limits = {"tol": _EIGEN_TOLERANCE, "max_it": _RESTARTS}
     start = layout.random(1, seed)
     with _solved(layout, by_parts if COMPLEX_BUILD else operator, start, sizes, limits) as eps:
         vectors = eps.getInvariantSubspace() if eps.getConverged() else []

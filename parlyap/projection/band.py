@@ -10,12 +10,14 @@ from parlyap.projection.sweep import Sweep
 from parlyap.shifted.solver import ShiftedSolver
 from parlyap.systems.state_space import StateSpace
 
-_FIRST_LOOK = 1e-3  # of each channel's largest gain so far, until its peak is known
-_SHARE = 1e-2  # of the error that the reduced model may have
+_FIRST_ACCURACY = 1e-3  # of each channel's largest gain so far, until its peak is known
+_OWN_SHARE = 1e-2  # of the error that the reduced model may have
 # A sharp resonance that the basis lacks shows only faintly at the points beside it. So the basis
 # goes on to a far smaller share, but not beyond this factor of its size.
 _FAINT, _FURTHER = 1e-6, 1.6
-_STALLED = 0.1  # of the growth that a round asks for; with less, the solves add only rounding
+_LEAST_GROWTH_SHARE = (
+    0.1  # of the growth that a round asks for; with less, the solves add only rounding
+)
 
 
 class BandProjection(Sweep):
@@ -41,7 +43,7 @@ class BandProjection(Sweep):
 
     def grow_for(self, points: Array, allowed: Array) -> None:
         """Until it is accurate enough for a reduced model with this error."""
-        self._allowed = _SHARE * allowed
+        self._allowed = _OWN_SHARE * allowed
         if not self.exhausted:
             self.grown(points)
 
@@ -53,7 +55,7 @@ class BandProjection(Sweep):
 
     def doubt(self, points: Array, allowed: Array) -> Array:
         """How far each channel may still be off, rounding included."""
-        self._allowed = _SHARE * allowed
+        self._allowed = _OWN_SHARE * allowed
         values = self.responses(points)
         share = np.sum([values.missing, values.rounding, values.cancellation], axis=0).max()
         return np.nan_to_num(share, nan=np.inf) * self._allowed
@@ -79,19 +81,19 @@ class BandProjection(Sweep):
 
     def _allowed_at(self, points: Array, G: Array, scale: Array) -> Array:
         """A point beyond the band counts the less, the farther it is."""
-        allowed = np.maximum(self._allowed, _FIRST_LOOK * scale * self._is_first_look)
+        allowed = np.maximum(self._allowed, _FIRST_ACCURACY * scale * self._is_first_look)
         return allowed * np.maximum(abs(points) / self._high, 1)[:, None, None]
 
     def _solve_small_model(self) -> None:
         super()._solve_small_model()
         if self._is_first_look:
             gains = self._layout.redundantly(self.gains, self.response.points)
-            self._allowed = _FIRST_LOOK * abs(gains).max(axis=0)
+            self._allowed = _FIRST_ACCURACY * abs(gains).max(axis=0)
 
     def _finish_round(self) -> None:
         before = self.response.q.shape[1]
         super()._finish_round()
-        is_stalled = len(self.basis) - before < _STALLED * self.round_share * before
+        is_stalled = len(self.basis) - before < _LEAST_GROWTH_SHARE * self.round_share * before
         self.exhausted |= is_stalled and self.residual > self.target
 
     def _change(self, old: Array, s: Array, x: Array, y: Array, scale: Array) -> Array:

@@ -22,16 +22,18 @@ from parlyap.shifted.solver import ShiftedSolver
 from parlyap.shifts import Schedule
 from parlyap.systems.state_space import StateSpace
 
-SETTLED = 1e-3
+VISIBLE_ERROR = 1e-3
 """Of each output's peak: what no plot shows. An undamped model gains more digits only slowly."""
 
-_GROWTH = 0.5  # of the basis in a round; after a smaller one, the change would understate the error
+_ROUND_SHARE = (
+    0.5  # of the basis in a round; after a smaller one, the change would understate the error
+)
 _CHEAP_ORDER = 100  # up to so many columns, the basis grows on until all printed digits are right
 _LOWEST_SHIFT = 3.0  # times the whole time; the last decade of a response needs it most
-_SPACING = 100.0  # of the shifts; closer ones save fewer solves than their factorisations cost
+_SHIFT_RATIO = 100.0  # of the shifts; closer ones save fewer solves than their factorisations cost
 _STEPS_A_SHIFT = 10  # the shortest motion that matters spans about so many of the shortest steps
 _REACH = np.geomspace(0.1, 1e3, 5)  # of the points whose residuals are solved for, over each shift
-_FAINT = 1e-6  # an output below this share of the states is judged against that share
+_FAINT_OUTPUT = 1e-6  # an output below this share of the states is judged against that share
 
 
 class Motion(NamedTuple):
@@ -62,11 +64,9 @@ class Simulation(Projection):
         self._table, self._sample_time, self._ratio = table, sample_time, modal_damping
         self._judges_states = judges_states
         region, model = self._region_for(table.shortest), system.polynomial()
-        layout, center = model.matrices[0].layout, region.shifts[len(region.shifts) // 2]
-        sizes = sum(center**k * abs(M.diagonal) for k, M in enumerate(model.matrices))
-        units = np.where(sizes > 0, sizes, layout.max(np.asarray(sizes)) or 1)[:, None] ** -0.5
+        layout, units = model.matrices[0].layout, model.units(region.center)
         super().__init__(system, Terms(Basis(layout, None, units), model), region, np.zeros(0))
-        self._driven[system.m :], self.round_share = False, _GROWTH
+        self._driven[system.m :], self.round_share = False, _ROUND_SHARE
         self._sensors = [layout.column_norms(units * port) for port in model.ports[1:]]
         self.max_order = MAX_ORDER // len(self._sensors)
         self.motion = Motion(table, table.inputs[:, :0], table.inputs @ system.D.T, np.inf)
@@ -75,7 +75,7 @@ class Simulation(Projection):
     def settled(self, solver: ShiftedSolver) -> Motion:
         """Collective. The best that was found, whatever its error."""
         schedule, best = self.schedule(solver), self.motion
-        while best.error > (PRINTED if len(self.basis) < _CHEAP_ORDER else SETTLED):
+        while best.error > (PRINTED if len(self.basis) < _CHEAP_ORDER else VISIBLE_ERROR):
             size = len(self.basis)
             solver.make_room(size)
             if self.exhausted or not solver.has_room_for(size):
@@ -90,7 +90,10 @@ class Simulation(Projection):
         """Of the outputs, against which their errors are judged."""
         parts = np.hsplit(motion.states, len(self._sensors))
         sizes = np.array([np.linalg.norm(part, axis=1).max() for part in parts])
-        return np.maximum(abs(motion.outputs).max(axis=0), _FAINT * sizes @ self._sensors) + TINY
+        return (
+            np.maximum(abs(motion.outputs).max(axis=0), _FAINT_OUTPUT * sizes @ self._sensors)
+            + TINY
+        )
 
     def _round(self, solver: ShiftedSolver, schedule: Schedule) -> None:
         while True:
@@ -106,13 +109,15 @@ class Simulation(Projection):
 
     def _region_for(self, shortest: float) -> Region:
         lowest = _LOWEST_SHIFT / self._table.duration
-        count = max(round(np.log(1 / (_STEPS_A_SHIFT * shortest * lowest)) / np.log(_SPACING)), 0)
-        distances = lowest * _SPACING ** np.arange(count + 1) * (self._sample_time or 1)
+        count = max(
+            round(np.log(1 / (_STEPS_A_SHIFT * shortest * lowest)) / np.log(_SHIFT_RATIO)), 0
+        )
+        distances = lowest * _SHIFT_RATIO ** np.arange(count + 1) * (self._sample_time or 1)
         return Region(distances, float(bool(self._sample_time)))
 
     def _finish_round(self) -> None:
         self.catch_up()
-        self.exhausted = (1 + _GROWTH / 2) * len(self.basis) > self.max_order
+        self.exhausted = (1 + _ROUND_SHARE / 2) * len(self.basis) > self.max_order
 
     def _errors_at(self, before: Response, index: int) -> Array:
         return np.array([self.motion.error])
@@ -144,7 +149,7 @@ class Simulation(Projection):
             motion = Motion(table, states, states @ C.T + table.inputs @ self.system.D.T)
             doubt = self._size(table.inputs @ doubtful.T, motion, C)
             change = 0.0 if is_complete else self._size(self._change(motion), motion, C)
-        return model, motion._replace(error=max(change, doubt), explodes=doubt > SETTLED)
+        return model, motion._replace(error=max(change, doubt), explodes=doubt > VISIBLE_ERROR)
 
     def _small_model(self, shortest: float) -> tuple[Transient, Array]:
         terms = self.terms.projected * np.array(self.terms.model.signs)[:, None, None]

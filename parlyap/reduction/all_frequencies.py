@@ -26,7 +26,7 @@ from parlyap.reduction.stand_in import StandIn
 from parlyap.reduction.surrogate import CheckedGain
 from parlyap.reduction.truncation import least_order, note_lower_order
 
-_FIRST_LOOK = 1e-3  # of the largest Hankel value, until the channels' peaks are known
+_FIRST_GOAL = 1e-3  # of the largest Hankel value, until the channels' peaks are known
 _LARGE_SHARE = 1e-3  # of the error that is allowed, for what the model of high order leaves out
 
 
@@ -45,7 +45,7 @@ class AxisStandIn(StandIn):
         self.allowed = tol / self._units.max() if tol else None
         """An error of all channels together that is small enough."""
         if rtol:
-            self.gramians.converge(lambda hankel: _FIRST_LOOK * hankel.largest)
+            self.gramians.converge(lambda hankel: _FIRST_GOAL * hankel.largest)
             self.allowed = min(rtol * float(self._reference().scales.min()), self.allowed or np.inf)
         self.gramians.converge_for(order, self.allowed)
         self.reference = self._reference()

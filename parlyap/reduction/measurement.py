@@ -25,7 +25,7 @@ from parlyap.systems.state_space import StateSpace
 Gains = dict[complex, tuple[Array, Any]]
 """By the point s, the full model's G − D and how far that may be off."""
 
-_UNBOUNDED = 1e150  # stands for the error at a pole, since norms take no infinity
+_AT_A_POLE = 1e150  # stands for the error at a pole, since norms take no infinity
 # Frequencies that are measured. Each takes a complex factorisation, which beyond this number of
 # states is a large part of the whole reduction.
 _PEAKS, _PEAKS_IF_LARGE, _LARGE = 8, 2, 20_000
@@ -183,7 +183,7 @@ def _difference(system: StateSpace, G: Array, model: Reduction, s: complex) -> A
     try:
         return system.to_gain(s) * (G - model.C @ resolvent(model.A, model.B, s) - model.D)
     except np.linalg.LinAlgError:
-        return np.full(G.shape, _UNBOUNDED)
+        return np.full(G.shape, _AT_A_POLE)
 
 
 def _errors(system: StateSpace, full: Gains, model: Reduction) -> Array:
@@ -193,7 +193,7 @@ def _errors(system: StateSpace, full: Gains, model: Reduction) -> Array:
         - abs(system.to_gain(s)) * np.linalg.norm(rounding)
         for s, (G, rounding) in full.items()
     ]
-    return np.where(np.array(errors) < _UNBOUNDED / 2, np.maximum(errors, 0), np.inf)
+    return np.where(np.array(errors) < _AT_A_POLE / 2, np.maximum(errors, 0), np.inf)
 
 
 def _worst_channel(

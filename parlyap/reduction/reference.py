@@ -15,8 +15,8 @@ from parlyap.parallel.layout import Layout
 from parlyap.reduction import Reduction
 
 _LEAST_POINTS, _POINTS_A_STATE = 40, 4  # in a band; an error ripples about once for each state
-_SUMMITS, _ZOOMS = 20, 3  # the highest maxima of an error, and how often their steps are halved
-_AIM = 0.97  # of a tolerance, for what a maximum may still hide
+_SUMMITS, _HALVINGS = 20, 3  # the highest maxima of an error, and how often their steps are halved
+_GRID_AIM = 0.97  # of a tolerance, for what a maximum may still hide
 _LUCKY = 3  # errors do not always fall with the order, so so many lower ones are tried too
 
 
@@ -77,7 +77,7 @@ class Reference:
 
         frequencies, G = self.samples(small.poles)
         E = G - small.response(frequencies) - model.D
-        for _ in range(_ZOOMS):
+        for _ in range(_HALVINGS):
             heights = (
                 (abs(E) / self.scales).max(axis=(1, 2)),
                 np.linalg.norm(self.units * E, axis=(1, 2)),
@@ -97,7 +97,7 @@ class Reference:
         relative = ((errors.sizes.max(axis=0) + self.doubt) / self.scales).max()
         absolute = errors.norms.max() + np.linalg.norm(self.units * self.doubt)
         shares = [error / limit for error, limit in ((relative, rtol), (absolute, tol)) if limit]
-        return float(max(shares, default=relative)) / _AIM
+        return float(max(shares, default=relative)) / _GRID_AIM
 
 
 def least_good(excess: Callable[[int], float], most: int, has_tolerance: bool) -> int:

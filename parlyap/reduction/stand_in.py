@@ -18,7 +18,7 @@ from parlyap.reduction.petrov_galerkin import with_stability
 from parlyap.reduction.reference import Errors, Reference, least_good, summits
 from parlyap.reduction.surrogate import CheckedGain
 
-_HARMLESS = 1e-2  # of an error, for the uncertainty of its check
+_CHECK_SHARE = 1e-2  # of an error, for the uncertainty of its check
 
 
 class StandIn(ABC):
@@ -85,7 +85,7 @@ class StandIn(ABC):
             return model.failed(Unmet.CHANNEL_ABOVE_TOLERANCE, relative + relative_doubt)
         if tol and not (worst := norm + float(np.linalg.norm(reference.units * doubt))) <= tol:
             return model.failed(Unmet.BAND_ABOVE_TOLERANCE, worst)
-        if not (rtol or tol) and relative_doubt > max(relative, _HARMLESS**3):
+        if not (rtol or tol) and relative_doubt > max(relative, _CHECK_SHARE**3):
             notify(f"the errors are uncertain by {relative_doubt:.1e} of a channel's peak")
         return model
 
@@ -97,7 +97,7 @@ class StandIn(ABC):
         frequencies = errors.frequencies[
             list(dict.fromkeys(ranked))[: affordable_points(job.system)]
         ]
-        harmless = _HARMLESS * max(shares.max(), job.goal.rtol or 0) * reference.scales
+        harmless = _CHECK_SHARE * max(shares.max(), job.goal.rtol or 0) * reference.scales
         wanted = [complex(self.direction * w) for w in np.sort(frequencies)]
         wanted = [s for s in wanted if (s or not job.statics.point) and job.solver.can_afford(s)]
         full = full_gains(

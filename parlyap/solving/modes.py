@@ -19,10 +19,10 @@ from parlyap.systems.scaling import Scales, logarithmic_fit, pencil_scales
 from parlyap.systems.state_space import StateSpace
 from parlyap.systems.subspaces import Constraints
 
-_RITZ_STEPS = 16  # enough to see past the poles at the origin, of which Arnoldi finds one or two
+_LOOK_STEPS = 16  # enough to see past the poles at the origin, of which Arnoldi finds one or two
 _AT_ORIGIN = 1e-2  # of the shift; a Ritz value nearer than this may belong to one of those
 _ENOUGH_DIGITS = 1e-5  # the sensitivity of the solves, beyond which the shift goes no lower
-_UNEVEN = 0.7548776662  # keeps a shift off the round numbers that poles like to be
+_OFF_ROUND = 0.7548776662  # keeps a shift off the round numbers that poles like to be
 
 
 class ModeList(NamedTuple):
@@ -60,7 +60,7 @@ def first_order_modes(system: StateSpace, count: int, limits: Limits, dt: float 
                 rate = (
                     0.0
                     if is_constrained
-                    else abs(outer_ritz_values(even, _RITZ_STEPS) - origin).max()
+                    else abs(outer_ritz_values(even, _LOOK_STEPS) - origin).max()
                 )
                 rate = max(rate, logarithmic_fit(even.A, even.E)[1])
                 shift += shift_beside(even, solver, origin, rate)
@@ -127,16 +127,16 @@ def counting_poles(system: StateSpace) -> Iterator[Callable[[int], int]]:
 
 def shift_beside(system: StateSpace, solver: ShiftedSolver, origin: float, rate: float) -> float:
     """Collective. If the origin is a pole: a step from it that is short beside all other poles."""
-    step = safe = _UNEVEN * SHIFT_SHARE * rate
+    step = safe = _OFF_ROUND * SHIFT_SHARE * rate
     while step > EPS * rate and sensitivity(system, solver, origin + step) < _ENOUGH_DIGITS:
         safe = step
         try:
-            sizes = abs(inner_ritz_values(system, solver, _RITZ_STEPS, origin + step + 0j) + step)
+            sizes = abs(inner_ritz_values(system, solver, _LOOK_STEPS, origin + step + 0j) + step)
         except SingularShift:
             break
         slowest = sizes[sizes > _AT_ORIGIN * step].min(initial=np.inf)
         if system.layout.all(slowest > ESTIMATE_SLACK * step):
             break
-        step = _UNEVEN * SHIFT_SHARE * system.layout.min(np.array([slowest, step]))
+        step = _OFF_ROUND * SHIFT_SHARE * system.layout.min(np.array([slowest, step]))
         solver.keep_only([])
     return safe

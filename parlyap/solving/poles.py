@@ -32,8 +32,8 @@ TOO_SENSITIVE = (
 )
 
 _MARGIN = 1e-3  # the search goes so much further, since rounding scatters a defective pole's copies
-_SAME = 1e-8  # poles so close are copies; rounding would decide how they share their residue
-_NOISE = 5 * EPS  # LAPACK would take less for zero
+_COPIES = 1e-8  # poles so close are copies; rounding would decide how they share their residue
+_LEAST_SIZE = 5 * EPS  # LAPACK would take less for zero
 _STATIC_STEPS = 5  # from the shift to the origin; each gains SHIFT_SHARE
 
 
@@ -174,7 +174,7 @@ def _inverse_eig(A: Array, E: Array, symmetric: bool) -> tuple[Array, Array]:
             return values, X / np.linalg.norm(X, axis=0)
     S = np.linalg.solve(A, E)
     # Noise just above rounding splits a Jordan block, which would have too few eigenvectors.
-    noise = _NOISE * np.random.default_rng(0).standard_normal(S.shape)
+    noise = _LEAST_SIZE * np.random.default_rng(0).standard_normal(S.shape)
     return np.linalg.eig(S + S @ noise)
 
 
@@ -188,7 +188,7 @@ def _leaks(F: Array) -> Array:
 def _merged(poles: Poles, origin: float, at_origin: Array) -> Poles:
     """Poles that cannot be told apart get their mean, which is accurate even if they are not."""
     values, errors = poles.values, poles.errors
-    near = 2 * errors + _SAME * abs(values - origin)
+    near = 2 * errors + _COPIES * abs(values - origin)
     labels = connected_components(abs(values[:, None] - values) <= np.minimum.outer(near, near))[1]
     together = labels[:, None] == labels
     mean = together / together.sum(axis=1, keepdims=True)

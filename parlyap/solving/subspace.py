@@ -18,7 +18,7 @@ from parlyap.parallel.krylov import Operator, dominant_subspace, ritz_values
 from parlyap.parallel.layout import Layout
 from parlyap.systems.state_space import MAX_DENSE_ORDER
 
-_DENSE = 200  # up to so many rows, one solve for all of them is quicker than a search
+_FEW_ROWS = 200  # up to so many rows, one solve for all of them is quicker than a search
 _SURPLUS = 200  # columns beyond those expected; more would cost a search each, and memory
 _GLANCE, _FAR_BELOW = 12, 0.1  # Arnoldi steps, which find the largest eigenvalue within this factor
 _FIRST_SEED = 20
@@ -29,7 +29,7 @@ Wanted = Callable[[Array], int]
 
 def leading_subspace(layout: Layout, operator: Operator, expected: int, wanted: Wanted) -> Array:
     """Collective. An orthonormal basis."""
-    is_small = layout.n <= min(max(_DENSE, 4 * expected), MAX_DENSE_ORDER)
+    is_small = layout.n <= min(max(_FEW_ROWS, 4 * expected), MAX_DENSE_ORDER)
     if found := not is_small and _searched(layout, operator, expected, wanted):
         V, S, values = found
     elif layout.n <= MAX_DENSE_ORDER:

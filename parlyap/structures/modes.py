@@ -32,7 +32,9 @@ from parlyap.systems.state_space import StateSpace
 
 _HARDLY_RIGID = 1e-3  # of the next frequency; such a mode might also rest on very soft springs
 _FULL_RANK = 1e-8  # of the largest singular value; below it M's null space is searched after all
-_SCATTER = 3  # times the frequency that K's errors give a rigid mode; its poles lie within that
+_RIGID_SPREAD = (
+    3  # times the frequency that K's errors give a rigid mode; its poles lie within that
+)
 
 
 def structure_modes(
@@ -73,7 +75,7 @@ def _damped_modes(system: Linearized, count: int, limits: Limits, units: Array) 
     # A rigid mode has a second pole at 0, unless a damper holds it back.
     stiffness = abs(layout.inner(R, structure.K @ R))
     stiffness = stiffness + EPS * layout.inner(abs(R), structure.K.magnitudes_times(abs(R)))
-    slow = np.count_nonzero(abs(poles.values) <= _SCATTER * stiffness.max(initial=0) ** 0.5)
+    slow = np.count_nonzero(abs(poles.values) <= _RIGID_SPREAD * stiffness.max(initial=0) ** 0.5)
     poles = _with_zeros(poles, zeros := int(np.clip(slow, rigid, 2 * rigid)), 1)
     return layout.redundantly(as_modes, poles.chosen(slice(zeros - rigid, None)))
 

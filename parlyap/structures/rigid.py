@@ -19,7 +19,7 @@ _REGULARIZATION = 30 * EPS  # makes K invertible
 _RIGID = 30 * EPS  # rounding leaves a rigid mode less than this, or else a negative value
 _MAYBE_RIGID = 1e-7  # an export with eight digits leaves it this much
 _GAP = 30  # at least, from the last rigid mode to the first flexible one
-_BLOCKS, _INVERSE_STEPS = (16, 128), 4  # vectors for inverse iteration: for one body, then for many
+_BLOCKS, _RIGID_STEPS = (16, 128), 4  # vectors for inverse iteration: for one body, then for many
 _REFINEMENTS = 10  # each gains the gap, at least
 
 
@@ -37,7 +37,7 @@ def rigid_modes(structure: Structure) -> tuple[Array, float]:
         factor.factorize(1.0)
         for block in _BLOCKS:
             X = layout.random(min(block, layout.n), seed=10)
-            for _ in range(_INVERSE_STEPS):
+            for _ in range(_RIGID_STEPS):
                 X = layout.orthonormalized(factor.solve(X, False))
             X = units * X
             values, Y = layout.redundantly(np.linalg.eigh, layout.inner(X, K @ X))

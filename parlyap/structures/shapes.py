@@ -15,8 +15,8 @@ from parlyap.reduction.reference import Reference
 
 LEAST_INERTIA = 1e-14
 """Of the largest; a massless shape gets this much, so that M is definite."""
-
-_SIGNIFICANT = 1e-13  # of the heaviest direction of the displacements
+LEAST_WEIGHT = 1e-13
+"""Of the heaviest direction of the displacements, for another to count."""
 
 
 class NormalModes:
@@ -75,7 +75,7 @@ class NormalModes:
         snapshots = narrowed(np.hstack([part for X in sides for part in (*X.real, *X.imag)]))
         U = np.linalg.qr(np.hstack([B[:, :0], *first]))[0]
         rest, values, _ = svd(snapshots - U @ (U.T @ snapshots))
-        return np.linalg.qr(np.hstack([U, rest[:, values > _SIGNIFICANT]]))[0]
+        return np.linalg.qr(np.hstack([U, rest[:, values > LEAST_WEIGHT]]))[0]
 
     def model(self, basis: Array) -> tuple[Array, Reduction]:
         """On these combinations. Also its own modes, in the projected basis."""

@@ -25,9 +25,8 @@ from parlyap.reduction.petrov_galerkin import with_stability
 from parlyap.reduction.projected_gramians import ProjectedGramians
 from parlyap.structures.goals import small_structure
 from parlyap.structures.projection import SmallStructure
-from parlyap.structures.shapes import LEAST_INERTIA, modal_model
+from parlyap.structures.shapes import LEAST_INERTIA, LEAST_WEIGHT, modal_model
 
-_SIGNIFICANT = 1e-13  # of the heaviest direction of the weighted displacements
 _AIM = 0.9  # of the tolerance, for an error that is only estimated
 
 
@@ -74,7 +73,7 @@ def _chosen(
     U, values, _ = svd(snapshots)
     slowest = np.eye(len(snapshots))
     heaviest = slowest[:, np.argsort(-np.linalg.norm(snapshots, axis=1))]
-    most = int(np.count_nonzero(values > _SIGNIFICANT * values[0]))
+    most = int(np.count_nonzero(values > LEAST_WEIGHT * values[0]))
     most = min(order or most, most)
     inertias = np.maximum(structure.inertias, LEAST_INERTIA * structure.inertias.max())
     surrogate = gramians.surrogate()
