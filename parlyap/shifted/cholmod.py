@@ -45,6 +45,10 @@ class Cholmod(Factorization):
         # L Lᵀ, since the simplicial L D Lᵀ would pass over negative pivots.
         self._options = {"factor": method, "final_asis": 0, "final_ll": 1, "print": 0}
 
+    def _create(self, mat: PETSc.Mat, prefix: str) -> None:
+        mat.setOption(PETSc.Mat.Option.HERMITIAN, True)  # which a complex PETSc must be told
+        super()._create(mat, prefix)
+
     def _analyse(self) -> Estimates:
         """petsc4py has no symbolic factorisation."""
         assert self._factor is not None
