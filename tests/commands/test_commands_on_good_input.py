@@ -178,6 +178,7 @@ def test_info_takes_an_export_in_parts(models):
 
 
 def test_the_gain_axis_does_not_follow_a_response_that_vanishes(monkeypatch):
+    from parlyap.api.frequencies import Frequencies
     from parlyap.cli import figures
 
     omega = np.geomspace(1, 1e4, 50)
@@ -185,7 +186,9 @@ def test_the_gain_axis_does_not_follow_a_response_that_vanishes(monkeypatch):
     curves = {"full": (omega, full), "reduced": (omega, reduced), "error": (omega, full - reduced)}
     drawn = []
     monkeypatch.setattr(figures, "_save", lambda figure, _: drawn.append(figure))
-    figures.draw_model(Path(), {"order": 1, "method": "bt"}, {}, curves, None)
+    figures.draw_model(
+        Path(), {"order": 1, "method": "bt"}, {}, curves, None, Frequencies(np.zeros(0))
+    )
     [axes] = (axes for axes in drawn[0].axes if axes.get_title() == "Response")
     low, high = axes.get_ylim()
     assert abs(full).min() < 1e-30 and 1e-6 < low < 1e-4 and 1 < high < 100
