@@ -77,7 +77,11 @@ class Projection(Iteration):
     def schedule(self, solver: ShiftedSolver) -> Schedule:
         while True:
             self._active = self._worst_shifts(solver.held)
-            shifts = [complex(shift) for shift in self.region.shifts[self._active]]
+            order = np.arange(len(self._active))
+            if solver.groups > 1:
+                # The two ends are factorised beforehand, so the others must share their sweeps.
+                order[:-1] = np.roll(order[:-1], -1)
+            shifts = [complex(shift) for shift in self.region.shifts[order[self._active[order]]]]
             self._rhs = self._residual_directions()
             per_pass = len(shifts) * self._rhs.shape[1]
             self._passes_left = max(int(self.round_share * len(self.basis) / per_pass + 0.5), 1)
