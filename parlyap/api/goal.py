@@ -14,8 +14,7 @@ from parlyap.reduction import Reduction
 from parlyap.reduction.job import Method, Request
 from parlyap.reduction.reference import Goal
 from parlyap.shifted.solver import Limits
-from parlyap.shifts.spectrum import Spectrum
-from parlyap.solving.preparation import prepared
+from parlyap.solving.preparation import solver_for
 from parlyap.systems.kinds import posed
 from parlyap.systems.problem import Keep
 
@@ -83,7 +82,7 @@ def static_field(model: Model, small: dict[str, Any], limits: Limits) -> Block:
     point = float(bool(model.dt))
     with posed(model, Keep.PENCIL) as problem:
         system = problem.system
-        with prepared(system, limits, 0.5, None, 1, Spectrum(1, 10)) as (solver, _):
+        with solver_for(system, limits, 1) as solver:
             [X] = solver.solve([complex(point)], [(system.B, system.A.transposed)])
         steady = problem.block(-X)
     x = model.layout.redundantly(resolvent, small["A"], small["B"], point)

@@ -18,8 +18,7 @@ from parlyap.reduction.reference import Goal
 from parlyap.reduction.requested_shifts import ShiftRequest
 from parlyap.reduction.sweeps import Responses
 from parlyap.shifted.solver import Limits
-from parlyap.shifts.spectrum import Spectrum
-from parlyap.solving.preparation import prepared
+from parlyap.solving.preparation import solver_for
 from parlyap.structures.goals import MODAL
 from parlyap.systems.kinds import posed
 from parlyap.systems.problem import Keep
@@ -43,7 +42,7 @@ def responding(
         whole, (outputs, inputs) = problem.system, channel
         B, Ct = whole.B[:, inputs], whole.outputs("the frequency response")[:, outputs]
         system = whole.view(B=B, Ct=Ct, D=whole.D[channel], m=B.shape[1], p=Ct.shape[1])
-        with prepared(system, limits, 0.5, None, count, Spectrum(1, 10)) as (solver, _):
+        with solver_for(system, limits, count) as solver:
             responses = Responses(system, solver, float(bool(model.dt)), harmless)
 
             def response(frequencies: Array) -> Array:

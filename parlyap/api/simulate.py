@@ -16,8 +16,7 @@ from parlyap.projection.simulation import VISIBLE_ERROR, Motion, Simulation
 from parlyap.reduction.response import transfer_function
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import Limits, ShiftedSolver
-from parlyap.shifts.spectrum import Spectrum
-from parlyap.solving.preparation import prepared
+from parlyap.solving.preparation import solver_for
 from parlyap.systems.kinds import posed
 from parlyap.systems.problem import Keep
 
@@ -121,7 +120,7 @@ def full_motion(
         system = system.view(B=system.B @ mix, D=system.D @ mix, m=mix.shape[1])
         inputs = np.ones((len(table.times), 1)) if is_step else table.inputs @ mix
         ratio = model.modal_damping
-        with prepared(system, limits, 0.5, None, _TYPICAL_SHIFTS, Spectrum(1, 10)) as (solver, _):
+        with solver_for(system, limits, _TYPICAL_SHIFTS) as solver:
             run = Simulation(system, replace(table, inputs=inputs), model.dt, ratio, with_field)
             try:
                 motion = _with_rounding(run, solver, run.settled(solver))

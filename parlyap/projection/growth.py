@@ -15,6 +15,7 @@ import numpy as np
 from parlyap.dense import EPS, TINY, Array
 from parlyap.dense.step import Step
 from parlyap.iteration import Iteration
+from parlyap.notices import show_progress
 from parlyap.parallel.clock import phase
 from parlyap.parallel.columns import combine
 from parlyap.projection.region import Region
@@ -118,6 +119,14 @@ class Projection(Iteration):
         if len(self.basis) > self.response.q.shape[1]:
             self.terms.catch_up()
             self._solve_small_model()
+
+    def _solve_batch(self, solver: ShiftedSolver, shifts: Iterable[complex]) -> None:
+        """Collective. For a use that grows its basis outside a ``Run``."""
+        for sweep in solver.sweeps(shifts, self.max_cancellation):
+            show_progress("projecting the full model", f"{len(self.basis)} columns")
+            B = self.rhs(0)
+            side, rtols = (B, self.system.A.transposed), [self.inner_tolerances(B, 0)]
+            self.advance(sweep, solver.solve(sweep, [side], rtols)[0], 0)
 
     def _take(self, step: Step) -> None:
         block = self.basis.append(step.block)

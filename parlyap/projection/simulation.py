@@ -13,7 +13,6 @@ from parlyap.dense import PRINTED, TINY, Array
 from parlyap.dense.realization import realized, with_modal_damping
 from parlyap.dense.timetable import Timetable
 from parlyap.dense.transient import Transient
-from parlyap.notices import show_progress
 from parlyap.projection.basis import Basis
 from parlyap.projection.growth import MAX_ORDER, Projection, Response
 from parlyap.projection.region import Region
@@ -97,11 +96,7 @@ class Simulation(Projection):
 
     def _round(self, solver: ShiftedSolver, schedule: Schedule) -> None:
         while True:
-            for sweep in solver.sweeps(next(schedule), self.max_cancellation):
-                show_progress("projecting the full model", f"{len(self.basis)} columns")
-                B = self.rhs(0)
-                side, rtols = (B, self.system.A.transposed), [self.inner_tolerances(B, 0)]
-                self.advance(sweep, solver.solve(sweep, [side], rtols)[0], 0)
+            self._solve_batch(solver, next(schedule))
             if not self._passes_left:
                 break
         self.region = self._region_for(self.motion.table.shortest)

@@ -15,7 +15,6 @@ import scipy.linalg as sla
 
 from parlyap.dense import TINY, Array
 from parlyap.dense.pencil import SchurPencil, SmallPencil
-from parlyap.notices import show_progress
 from parlyap.parallel.compensated import CompensatedMatrix
 from parlyap.projection.basis import Basis
 from parlyap.projection.check import checked_gain
@@ -115,11 +114,7 @@ class Sweep(Projection):
         self.errors, self.residual = np.where(self._open, np.inf, 0), 1.0
         schedule = self.schedule(solver)
         while self._passes_left or not self._may_stop():
-            for sweep in solver.sweeps(next(schedule), self.max_cancellation):
-                show_progress("projecting the full model", f"{len(self.basis)} columns")
-                B = self.rhs(0)
-                side, rtols = (B, self.system.A.transposed), [self.inner_tolerances(B, 0)]
-                self.advance(sweep, solver.solve(sweep, [side], rtols)[0], 0)
+            self._solve_batch(solver, next(schedule))
 
     def _may_stop(self) -> bool:
         self._solver.make_room(size := len(self.basis))

@@ -10,10 +10,10 @@ import numpy as np
 from parlyap.dense import EPS, ESTIMATE_SLACK, NEGLIGIBLE, Array
 from parlyap.shifted.factorization import SingularShift
 from parlyap.shifted.solver import Limits, ShiftedSolver
-from parlyap.shifts.spectrum import Spectrum, inner_ritz_values, outer_ritz_values
+from parlyap.shifts.spectrum import inner_ritz_values, outer_ritz_values
 from parlyap.solving.eigenvalue import sensitivity
 from parlyap.solving.poles import SHIFT_SHARE, Poles, Search
-from parlyap.solving.preparation import prepared
+from parlyap.solving.preparation import solver_for
 from parlyap.systems.descriptor import constraints_of, has_singular_E
 from parlyap.systems.scaling import Scales, logarithmic_fit, pencil_scales
 from parlyap.systems.state_space import StateSpace
@@ -54,7 +54,7 @@ def first_order_modes(system: StateSpace, count: int, limits: Limits, dt: float 
 
     with system.equilibrated() as (even, _), counting_poles(even) as finite:
         finite(1)  # refuses a singular pencil
-        with one_shift_solver(even, limits) as solver:
+        with solver_for(even, limits, 1) as solver:
             shift = origin
             if not sensitivity(even, solver, origin) < 1:
                 rate = (
@@ -87,13 +87,6 @@ def as_modes(poles: Poles, dt: float | None = None) -> ModeList:
     return ModeList(
         values, abs(values), ratios, errors / sizes, abs(gains), gains.real, scales, rest
     )
-
-
-@contextmanager
-def one_shift_solver(system: StateSpace, limits: Limits) -> Iterator[ShiftedSolver]:
-    """Collective."""
-    with prepared(system, limits, 0.5, None, 1, Spectrum(1, 10)) as (solver, _):
-        yield solver
 
 
 @contextmanager

@@ -81,6 +81,13 @@ def prepared(
         yield solver, spectrum
 
 
+@contextmanager
+def solver_for(system: StateSpace, limits: Limits, shifts: int) -> Iterator[ShiftedSolver]:
+    """Collective. For a job that brings about so many shifts of its own, and needs no spectrum."""
+    with prepared(system, limits, 0.5, None, shifts, Spectrum(1, 10)) as (solver, _):
+        yield solver
+
+
 def _forecast(
     system: StateSpace, spectrum: Spectrum, target: float, costs: Costs, groups: int
 ) -> Cycle:

@@ -21,10 +21,10 @@ from parlyap.solving.modes import (
     ModeList,
     as_modes,
     counting_poles,
-    one_shift_solver,
     shift_beside,
 )
 from parlyap.solving.poles import SHIFT_SHARE, Poles, Search
+from parlyap.solving.preparation import solver_for
 from parlyap.structures.rigid import rigid_modes
 from parlyap.systems.linearization import Linearized
 from parlyap.systems.scaling import Scales
@@ -51,7 +51,7 @@ def structure_modes(
     with SparseMatrix(layout, -structure.K.local()) as A:
         A.near_null, A.block = structure.K.near_null, structure.K.block
         pencil = StateSpace(A, structure.M, *ports)
-        with counting_poles(pencil) as exactly, one_shift_solver(pencil, limits) as solver:
+        with counting_poles(pencil) as exactly, solver_for(pencil, limits, 1) as solver:
             R, shift = _rigid_and_shift(structure, pencil, solver, rate, 2)
             finite = partial(_finite, structure, 1, exactly)
             search = Search(pencil, solver, Scales(units, units), finite, shift)
@@ -64,7 +64,7 @@ def structure_modes(
 
 def _damped_modes(system: Linearized, count: int, limits: Limits, units: Array) -> ModeList:
     structure, layout = system.structure, system.structure.K.layout
-    with counting_poles(system) as exactly, one_shift_solver(system, limits) as solver:
+    with counting_poles(system) as exactly, solver_for(system, limits, 1) as solver:
         R, shift = _rigid_and_shift(structure, system, solver, system.highest_rate(), 1)
         # Velocities are measured against the slowest rate, or a pair's vectors would be parallel.
         rate = shift / SHIFT_SHARE or smallest_distance(system, solver, 0j)
